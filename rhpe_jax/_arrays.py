@@ -1,0 +1,43 @@
+"""Small array helpers that the numerical modules share."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+LinearMap = Callable[[Array], Array]
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A floor for divisors that leaves room to multiply by it."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.8
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude, and 0 for no values."""
+    return jnp.max(jnp.abs(values), initial=0.0)
+
+
+def inner(a: Array, b: Array) -> Array:
+    # A product and a sum fuse with their neighbours; a dot is a kernel of its own.
+    return jnp.sum(a * b)
+
+
+def finite_or(values: Array, fallback: ArrayLike) -> Array:
+    return jnp.where(jnp.isfinite(values), values, fallback)
+
+
+def choose(flag: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
+
+
+def count(value: ArrayLike = 0) -> Array:
+    return jnp.asarray(value, jnp.int32)

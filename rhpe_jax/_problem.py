@@ -1,0 +1,157 @@
+"""The problem as the solver sees it: a flat vector, an objective, rows and a box."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._arrays import LinearMap, epsilon, tiny
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A traced function of flat `x`, apart from its data. Equal functions can share compiled code."""
+
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
+    degree: int
+    widest: int
+    reverse_only: bool
+
+    def __call__(self, data: list[Array], x: Array) -> Array:
+        split = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, data[:split], *data[split:], x)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Everything about a problem that is fixed at trace time."""
+
+    objective: Function
+    rows: Function
+    variables: int
+    inequalities: int
+    equalities: int
+    sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
+    bounds_are_rows: bool
+
+
+class Box(NamedTuple):
+    """Bounds, one row for each side that exists."""
+
+    limits: Array
+    sides: tuple[int, ...]
+
+    @property
+    def outward(self) -> np.ndarray:
+        return np.array(self.sides, self.limits.dtype).reshape(-1, 1)
+
+    @property
+    def width(self) -> Array:
+        return self.limits[1] - self.limits[0] if len(self.sides) == 2 else jnp.full_like(self.limits.sum(0), jnp.inf)
+
+    @property
+    def fixed(self) -> Array:
+        return self.width <= 0
+
+    @property
+    def walls(self) -> Array:
+        """The bounds that a variable can move away from."""
+        return jnp.isfinite(self.limits) & ~self.fixed
+
+    def distance(self, x: Array) -> Array:
+        return self.outward * (self.limits - x)
+
+    def room(self, x: Array) -> Array:
+        """The distance to each wall, kept from rounding to 0; and 1 where there is no wall."""
+        return jnp.where(self.walls, jnp.maximum(self.distance(x), epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5), 1.0)
+
+    def clip(self, x: Array) -> Array:
+        for side, limit in zip(self.sides, self.limits, strict=True):
+            x = jnp.maximum(x, limit) if side < 0 else jnp.minimum(x, limit)
+        return x
+
+
+class Point(NamedTuple):
+    """A primal-dual pair with the first-order information there."""
+
+    x: Array
+    y: Array
+    value: Array
+    gradient: Array
+    rows: Array
+    lagrangian_gradient: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(jnp.concatenate([self.value[None], self.rows, self.lagrangian_gradient])).all()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Minimise `objective` over `box`, with `rows` <= 0, or = 0 where `is_equality`.
+
+    The rows are those of g, then those of eq, then the bounds if the method takes them as rows.
+    """
+
+    structure: Structure = dataclasses.field(metadata={"static": True})
+    objective_data: list[Array]
+    row_data: list[Array]
+    limits: Array
+
+    @property
+    def bounds(self) -> Box:
+        return Box(self.limits, self.structure.sides)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.limits[:0], ()) if self.structure.bounds_are_rows else self.bounds
+
+    @property
+    def row_count(self) -> int:
+        structure = self.structure
+        return structure.inequalities + structure.equalities + structure.bounds_are_rows * self.limits.size
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        index = np.arange(self.row_count) - self.structure.inequalities
+        return (index >= 0) & (index < self.structure.equalities)
+
+    @property
+    def far(self) -> float:
+        """How slack a row can be. It stands in for an infinite right-hand side, whose products would be NaN."""
+        return float(jnp.finfo(self.limits.dtype).max) ** 0.4
+
+    def objective(self, x: Array) -> Array:
+        return self.structure.objective(self.objective_data, x)
+
+    def rows(self, x: Array) -> Array:
+        rows = self.structure.rows(self.row_data, x)
+        return jnp.append(rows, -self.bounds.distance(x)) if self.structure.bounds_are_rows else rows
+
+    def pull_back(self, x: Array, y: Array) -> Array:
+        """J(x)' y."""
+        return jax.vjp(self.rows, x)[1](y)[0]
+
+    def linearize(self, function: Callable[[Any], Array], at: Any) -> LinearMap:
+        """The derivative of something built from the user's functions, as a linear map."""
+        if not (self.structure.objective.reverse_only or self.structure.rows.reverse_only):
+            return jax.linearize(function, at)[1]
+        value, pull = jax.vjp(function, at)
+        push = jax.linear_transpose(pull, value)
+        return lambda tangent: push((tangent,))[0]
+
+    def project_dual(self, y: Array) -> Array:
+        """The nearest valid multipliers. Applied to the rows' values, it gives their violations."""
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0.0))
+
+    def evaluate(self, x: Array, y: Array) -> Point:
+        value, gradient = jax.value_and_grad(self.objective)(x)
+        rows, pull = jax.vjp(self.rows, x)
+        rows = jnp.where(self.is_equality, rows, jnp.maximum(rows, -self.far))
+        return Point(x, y, value, gradient, rows, gradient + pull(y)[0])

@@ -1,0 +1,52 @@
+"""The outcomes of a solve, each with what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` compares with these."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    MAX_STEPS = 3
+    STALLED = 4
+    NONCONVEX = 5
+    NON_FINITE = 6
+
+    @property
+    def message(self) -> str:
+        """The likely cause, and what to do."""
+        return _MESSAGES[self]
+
+
+RUNNING = -1
+
+_MESSAGES = {
+    Status.SOLVED: "The KKT residuals are within the tolerances.",
+    Status.INFEASIBLE: (
+        "No point meets the constraints. The rows with nonzero `y`, `y_eq` or `y_bounds` conflict, or a lower bound "
+        "is above its upper bound: relax one, and check that g is written as g(x) <= 0."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without limit along `direction`. Add the missing constraint or bound, and check the "
+        "sign of f, which is minimised."
+    ),
+    Status.MAX_STEPS: (
+        "The step limit came first. Raise `max_steps`, or pass this solution as `warm_start`. If the residuals have "
+        "stopped falling, look for a kink (abs, max) or a minimum that is never attained."
+    ),
+    Status.STALLED: (
+        "Progress stopped short of the tolerances. If f or g has a kink at the answer (abs, max, a norm at 0), use a "
+        "smooth reformulation: replace abs(u) by a new variable t with u <= t and -u <= t. Otherwise the tolerances "
+        "are below round-off: loosen them, or use float64."
+    ),
+    Status.NONCONVEX: (
+        "f or a row of g has negative curvature, or eq is not affine. Check the signs (f is minimised, g <= 0), and "
+        "pass `bounds` if a function is convex only within them. Otherwise use a nonconvex solver."
+    ),
+    Status.NON_FINITE: (
+        "f, g or eq gave NaN or infinity at x0 and at the points tried around it. Check the data and the bounds for "
+        "NaN, and start inside the functions' domain."
+    ),
+}

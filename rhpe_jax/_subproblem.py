@@ -1,0 +1,70 @@
+"""The proximal saddle-point problem of one pass, and the measures of a point against it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._arrays import inner, tiny
+from rhpe_jax._problem import Point, Problem
+
+
+class Prox(NamedTuple):
+    """A centre, and the paper's lambda for each coordinate."""
+
+    centre_x: Array
+    centre_y: Array
+    step_x: Array
+    step_y: Array
+
+    def shifted_rows(self, rows: Array) -> Array:
+        return self.centre_y + self.step_y * rows
+
+    def pull(self, x: Array) -> Array:
+        """The gradient of the proximal term."""
+        return (x - self.centre_x) / self.step_x
+
+    def distance_squared(self, point: Point) -> Array:
+        dy = point.y - self.centre_y
+        return inner(point.x - self.centre_x, self.pull(point.x)) + inner(dy, dy / self.step_y)
+
+
+def extragradient(problem: Problem, prox: Prox, point: Point) -> tuple[Array, Array]:
+    """Where a full extragradient step from the centre lands."""
+    x = problem.box.clip(prox.centre_x - prox.step_x * point.lagrangian_gradient)
+    return x, problem.project_dual(prox.shifted_rows(point.rows))
+
+
+def psi(problem: Problem, prox: Prox, point: Point) -> Array:
+    """The paper's error measure: 0 exactly at the proximal saddle point."""
+
+    def part(z: Array, shifted: Array, projected: Array, step: Array) -> Array:
+        return inner((z - projected) / step, (z - projected) - 2 * (shifted - projected))
+
+    x, y = extragradient(problem, prox, point)
+    primal = part(point.x, prox.centre_x - prox.step_x * point.lagrangian_gradient, x, prox.step_x)
+    return primal + part(point.y, prox.shifted_rows(point.rows), y, prox.step_y)
+
+
+def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) -> tuple[Array, Array]:
+    """The positive and negative parts of the shifted rows, smoothed so that their product is lambda * mu."""
+    shifted, product = prox.shifted_rows(rows), prox.step_y * smoothing
+    large = 0.5 * (jnp.abs(shifted) + jnp.sqrt(shifted * shifted + 4 * product)) + tiny(rows)
+    small, positive = product / large, shifted > 0  # A quotient, since the difference would cancel.
+    plus, minus = jnp.where(positive, large, small), jnp.where(positive, small, large)
+    return jnp.where(problem.is_equality, shifted, plus), jnp.where(problem.is_equality, 0.0, minus)
+
+
+def phi_without_objective(problem: Problem, prox: Prox, point: Point, smoothing: Array) -> Array:
+    """What the smoothed proximal augmented Lagrangian adds to f."""
+    plus = smooth_split(problem, prox, point.rows, smoothing)[0]
+    logarithms = jnp.sum(jnp.log(jnp.where(problem.is_equality, 1.0, plus + tiny(plus))))
+    logarithms -= jnp.sum(jnp.log(problem.box.room(point.x)))
+    squares = inner(plus, plus / prox.step_y) + inner(point.x - prox.centre_x, prox.pull(point.x))
+    return squares / 2 + smoothing * logarithms
+
+
+def pair_count(problem: Problem) -> Array:
+    """How many complementary pairs share the smoothing."""
+    pairs = int((~problem.is_equality).sum()) + jnp.sum(problem.box.walls)
+    return jnp.maximum(pairs, 1).astype(problem.limits.dtype)
