@@ -1,0 +1,8 @@
+"""A convex solver for JAX. Start with `solve`."""
+
+from rhpe_jax._methods import Adaptive, Certified
+from rhpe_jax._solution import Solution
+from rhpe_jax._solve import solve
+from rhpe_jax._status import Status
+
+__all__ = ["Adaptive", "Certified", "Solution", "Status", "solve"]

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from rhpe_jax import _certificate
+from rhpe_jax._certificate import Certificate
 from rhpe_jax._arrays import choose, count, epsilon, inner, largest
+from rhpe_jax._control import while_loop
 from rhpe_jax._newton import GAP_SHARE, Iterate, Request
 from rhpe_jax._optimality import Assessment
 from rhpe_jax._problem import Point, Problem
@@ -33,6 +36,7 @@ class AdaptiveState(NamedTuple):
     model_solves: Array  # as are these.
     polishing: Array
     polish_from: Array
+    polished_error: Array  # After the last exact step, if the last step was exact.
 
 
 def _largest_step(like: Array) -> float:
@@ -67,6 +71,7 @@ class AdaptiveRule:
             model_solves=count(),
             polishing=warm,
             polish_from=_POLISH_FROM * one,
+            polished_error=jnp.inf * one,
         )
 
     def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:
@@ -128,10 +133,10 @@ class AdaptiveRule:
 
         zero, no = jnp.zeros_like(smoothing), jnp.array(False)
         first = jnp.where(jnp.isnan(solution.psi), -1.0, jnp.where(polishing & ~solution.solved, 0.0, 1.0)).astype(zero.dtype)
-        return lax.while_loop(lambda search: search[1] >= 0, attempt, (Trial(point, zero, no, no, zero), first, zero))[0]
+        return while_loop(lambda search: search[1] >= 0, attempt, (Trial(point, zero, no, no, zero), first, zero))[0]
 
     def conclude(
-        self, state: AdaptiveState, point: Point, request: Request, solution: Iterate, trial: Trial, units: Units, assessment: Assessment, improved: Array
+        self, state: AdaptiveState, point: Point, request: Request, solution: Iterate, trial: Trial, units: Units, assessment: Assessment
     ) -> tuple[AdaptiveState, Outcome]:
         problem, polishing = self.problem, state.polishing
         point = choose(trial.accepted, trial.point, point)
@@ -169,15 +174,19 @@ class AdaptiveRule:
             polishing=ripe,
             polish_from=jnp.where(ripe, K("polcut", 0.01) * jnp.minimum(merit, state.polish_from), state.polish_from),
         )
-        going_well = trial.accepted & improved
+        going_well = trial.accepted & (assessment.strict_error < 0.7 * state.polished_error)
         polished = state._replace(
-            polishing=going_well, wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers)
+            polishing=going_well, polished_error=jnp.where(going_well, assessment.strict_error, jnp.inf), wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers)
         )
         outcome = Outcome(
             point=point,
             extragradient=moves_centre,
-            solved_model=jnp.array(True),
-            step=jnp.where(polishing, jnp.inf, state.step),
+            solved_model=solution.steps > 0,
+            step=request.prox.step_x[0] / units.metric_x[0],
+            stuck=jnp.array(False),
             may_stop=polishing & (converged | ~going_well),
         )
         return choose(polishing, polished, smoothed), outcome
+
+    def certificates(self, state: AdaptiveState, point: Point, y_bounds: Array) -> list[Certificate]:
+        return [_certificate.with_box(self.problem, point, y_bounds)]

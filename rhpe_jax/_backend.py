@@ -56,7 +56,7 @@ class Model(Protocol):
 
 
 class Backend(Protocol):
-    def model(self, x: Array) -> Model: ...
+    def model(self, x: Array, lengths: Array) -> Model: ...
 
 
 def resolve(linear_solver: str, variables: int, rows: int) -> str:

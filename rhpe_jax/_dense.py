@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpe_jax._arrays import LinearMap, epsilon, finite_or
+from rhpe_jax._control import alike
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 from rhpe_jax._problem import Problem
 
@@ -34,7 +35,7 @@ class Dense:
         self._hessian = self._objective_hessian(x) if structure.objective.degree <= QUADRATIC else None
         self._jacobian = None if self.curved_rows else self.jacobian(x)
 
-    def model(self, x: Array) -> "DenseModel":
+    def model(self, x: Array, lengths: Array) -> "DenseModel":
         hessian = self._objective_hessian(x) if self._hessian is None else self._hessian
         if self._jacobian is not None:
             return DenseModel(self, x, hessian, self._jacobian)
@@ -42,10 +43,10 @@ class Dense:
 
     def jacobian(self, x: Array) -> Array:
         problem = self.problem
-        if problem.row_count >= x.size:
+        if problem.structure.row_count >= x.size:
             return self._images(problem.linearize(problem.rows, x), x.size).T
         pull = jax.vjp(problem.rows, x)[1]
-        return self._images(lambda y: pull(y)[0], problem.row_count)
+        return self._images(lambda y: pull(y)[0], problem.structure.row_count)
 
     def row_hessian(self, x: Array, y: Array) -> Array:
         return self._hessian_from(lambda x: self.problem.pull_back(x, y), x)
@@ -59,8 +60,8 @@ class Dense:
 
     def _images(self, linear: LinearMap, size: int) -> Array:
         """The images of the unit vectors as rows, in chunks that keep memory at O(n^2 + mn)."""
-        structure, basis = self.problem.structure, jnp.eye(size, dtype=self.problem.limits.dtype)
-        budget = _WORKSPACE + structure.variables * (structure.variables + self.problem.row_count)
+        structure, basis = self.problem.structure, alike(jnp.eye(size, dtype=self.problem.limits.dtype), self.problem.limits)
+        budget = _WORKSPACE + structure.variables * (structure.variables + structure.row_count)
         chunk = max(1, budget // max(structure.objective.widest, structure.rows.widest))
         return jax.vmap(linear)(basis) if size <= chunk else lax.map(linear, basis, batch_size=chunk)
 

@@ -12,10 +12,11 @@ from jax import Array
 
 from rhpe_jax._arrays import epsilon, inner, largest
 from rhpe_jax._backend import Model
+from rhpe_jax._control import when
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 from rhpe_jax._newton import Iterate
 from rhpe_jax._optimality import Allowance
-from rhpe_jax._problem import Point
+from rhpe_jax._problem import Point, Problem
 from rhpe_jax._units import Units
 
 
@@ -51,6 +52,15 @@ def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance
     return Proof(inner(y, point.rows) - jnp.sum(drop) > margin, y)
 
 
+def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
+    """The multipliers of the bounds in a proof of infeasibility: they cancel the slope of y'g."""
+    box = problem.box
+    if not box.sides:
+        return jnp.zeros_like(x)
+    force = -problem.pull_back(x, y)
+    return jnp.where(jnp.any(jnp.isfinite(box.limits) & (box.outward * force > 0), axis=0), force, 0.0)
+
+
 def unboundedness(model: Model, point: Point, step: Array, first_lengths: Array) -> Proof:
     """A ray along which f keeps falling and no constraint tightens."""
     problem, box, structure = model.problem, model.problem.box, model.problem.structure
@@ -80,6 +90,13 @@ def unboundedness(model: Model, point: Point, step: Array, first_lengths: Array)
 def convexity_allowance(like: Array) -> float:
     """Negative curvature below this share is put down to rounding, as in a covariance matrix typed to five digits."""
     return max(1e-4, 1e4 * epsilon(like))
+
+
+def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first: Array) -> Array:
+    hessian_is_new = first | (model.problem.structure.objective.degree > QUADRATIC)
+    allowance = convexity_allowance(point.x)
+    objective = when(hessian_is_new, lambda: model.objective_is_convex(1 / units.metric_x, allowance), jnp.array(True))
+    return objective & rows_are_convex(model, point, solution, units)
 
 
 def rows_are_convex(model: Model, point: Point, solution: Iterate, units: Units) -> Array:

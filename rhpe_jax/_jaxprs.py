@@ -102,11 +102,39 @@ def widest(jaxpr: Any) -> int:
     """The size of the largest intermediate array that depends on the last input."""
     reached, size = {jaxpr.invars[-1]}, 1
     for equation in jaxpr.eqns:
-        if any(not isinstance(v, core.Literal) and v in reached for v in equation.invars):
+        if reached.intersection(_variables(equation.invars)):
             reached.update(equation.outvars)
             inner = [e for sub in core.jaxprs_in_params(equation.params) for e in _equations(sub)]
             size = max([size] + [getattr(v.aval, "size", 1) for e in [equation, *inner] for v in e.outvars])
     return size
+
+
+def split(jaxpr: Any) -> tuple[Any, Any]:
+    """Separates the work that does not depend on the last input, so that it can run once, before the loop.
+
+    The first jaxpr maps the constants and the other inputs to what the second needs beside the last input.
+    """
+    data = [*jaxpr.constvars, *jaxpr.invars[:-1]]
+    ready, before, after = set(data), [], []
+    for equation in jaxpr.eqns:
+        inputs = _variables(equation.invars)
+        # A broadcast costs nothing where it is fused, and memory where it is stored.
+        stays = equation.effects or equation.primitive.name in ("broadcast_in_dim", "iota")
+        if stays or not ready.issuperset(inputs):
+            after.append(equation)
+        else:
+            before.append(equation)
+            ready.update(equation.outvars)
+    used = _variables([v for equation in after for v in equation.invars] + list(jaxpr.outvars))
+    passed = [v for v in dict.fromkeys(used) if v in ready]
+    return (
+        jaxpr.replace(constvars=[], invars=data, outvars=passed, eqns=before),
+        jaxpr.replace(constvars=[], invars=[*passed, jaxpr.invars[-1]], eqns=after),
+    )
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def fingerprint(jaxpr: Any, constants: Sequence[Any]) -> Hashable:

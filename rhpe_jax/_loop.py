@@ -1,29 +1,64 @@
 """The outer loop. One `lax.while_loop` serves every step rule and back end."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rhpe_jax import _backend, _diagnosis, _units
+from rhpe_jax import _backend, _diagnosis, _history, _monitor, _optimality, _units
 from rhpe_jax._adaptive import AdaptiveRule
-from rhpe_jax._arrays import choose, count, largest, finite_or
+from rhpe_jax._arrays import choose, count
+from rhpe_jax._certificate import Certificate
+from rhpe_jax._certified import CertifiedRule
+from rhpe_jax._control import when, while_loop
+from rhpe_jax._history import History
+from rhpe_jax._methods import Certified, Method
+from rhpe_jax._monitor import Monitor
 from rhpe_jax._newton import solve_model
-from rhpe_jax._optimality import Allowance, Tolerances, assess
-from rhpe_jax._problem import Point, Problem
+from rhpe_jax._optimality import Allowance, Tolerances
+from rhpe_jax._problem import Data, Point, Problem, Structure
+from rhpe_jax._rule import Rule
 from rhpe_jax._start import finite_start
 from rhpe_jax._status import RUNNING, Status
 from rhpe_jax._units import Units
 from rhpe_jax._tune import K
 
 
-class Best(NamedTuple):
-    point: Point
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is fixed at trace time."""
+
+    structure: Structure
+    linear_solver: str
+    history_length: int | None
+    progress: bool
+
+
+class Controls(NamedTuple):
+    """What steers a solve without changing its answer."""
+
+    x: Array
+    y: Array
+    warm: Array | None  # Whether (x, y) is an earlier answer; None if no warm start was given.
+    method: Method
+    tolerances: Tolerances
+    max_steps: Array
+
+
+class Result(NamedTuple):
+    x: Array
+    y: Array
     y_bounds: Array
+    value: Array
+    status: Array
     residuals: Array
-    error: Array
-    rank: Array
+    counts: Array  # A-steps, B-steps and Newton steps.
+    direction: Array
+    certificates: list[Certificate]
+    history: History | None
+    units: Units
 
 
 class State(NamedTuple):
@@ -32,64 +67,96 @@ class State(NamedTuple):
     units: Units
     stale_units: Array
     allowance: Allowance
-    best: Best
-    record: Array
-    last_error: Array
-    idle: Array
+    monitor: Monitor
     passes: Array
     counts: Array
-    status: Array
-    seen_feasible: Array
-    first_lengths: Array
-    ray: Array
+    history: History | None
 
 
-def run(problem, x0, y0, tolerances, max_steps, warm=False):
-    point = finite_start(problem, x0, y0)
-    backend = _backend.build("dense", problem, point.x)
-    rule = AdaptiveRule(problem)
+def run(plan: Plan, data: Data, controls: Controls) -> Result:
+    problem, method = Problem(plan.structure, data), controls.method
+    rule: Rule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
+    start = finite_start(problem, controls.x, controls.y)
+    backend = _backend.build(plan.linear_solver, problem, start.x)
 
     def one_pass(state: State) -> State:
         point, first = state.point, state.passes == 0
-        model = backend.model(point.x)
-        units = lax.cond(state.stale_units, lambda: _units.measure(model, point, state.units, first), lambda: state.units)
-        convex = lax.cond(first | (problem.structure.objective.degree > 2), lambda: model.objective_is_convex(1 / units.metric_x, _diagnosis.convexity_allowance(point.x)), lambda: jnp.array(True))
+        model = backend.model(point.x, state.units.length)
+        units = when(state.stale_units, lambda: _units.measure(model, point, state.units, first), state.units)
+        allowance = choose(first, _optimality.rough_allowance(units), state.allowance)
+
+        # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
         request = rule.request(state.rule, point, units)
-        solution = solve_model(model, point, request, units, state.allowance)
-        convex &= _diagnosis.rows_are_convex(model, point, solution, units)
+        if controls.warm is not None:
+            done = when(first & controls.warm, lambda: _optimality.assess(model, point, units, controls.tolerances).error <= 1, jnp.array(False))
+            request = request._replace(max_steps=jnp.where(done, 0, request.max_steps))
+        solution = solve_model(model, point, request, units, allowance)
         trial = rule.move(point, request, solution, units)
-        assessment = assess(model, trial.point, units, tolerances)
-        improved = assessment.strict_error < 0.7 * state.last_error
-        rule_state, outcome = rule.conclude(state.rule, point, request, solution, trial, units, assessment, improved)
+        assessment = _optimality.assess(model, trial.point, units, controls.tolerances)
 
-        trusted = (trial.length <= 1) & (~assessment.stale_units | state.stale_units)
-        strict = jnp.where(trusted, assessment.strict_error, jnp.maximum(assessment.strict_error, 2.0))
-        error = jnp.where(trusted, assessment.error, jnp.inf)
-        rank = jnp.where(error <= 1, -1 / jnp.maximum(strict, 1.0), assessment.residuals.max())
-        best = choose(rank <= state.best.rank, Best(trial.point, assessment.y_bounds, assessment.residuals, error, rank), state.best)
-        step = outcome.point.x - point.x
-        progress = (strict < 0.9 * state.record) | state.stale_units
-        idle = jnp.where(progress | ((largest(step / units.length) > 1e-2) & (best.error > 1)), 0, state.idle + 1)
-        first_lengths = jnp.where(first, units.length, state.first_lengths)
-        seen_feasible = state.seen_feasible | jnp.all(jnp.abs(problem.project_dual(trial.point.rows)) <= 1e-8)
+        # The A-step: if the point is close enough to the subproblem's solution, move the centre.
+        rule_state, outcome = rule.conclude(state.rule, point, request, solution, trial, units, assessment)
 
-        def proofs():
-            return _diagnosis.infeasibility(model, outcome.point, units, assessment.strict), _diagnosis.unboundedness(model, outcome.point, step, first_lengths)
-        no = jnp.array(False)
-        infeasible, unbounded = lax.cond(state.passes >= 5, proofs, lambda: (_diagnosis.Proof(no, point.y), _diagnosis.Proof(no, step)))
-        status = jnp.select(
-            [~convex, (best.rank == -1) & outcome.may_stop, infeasible.holds & ~seen_feasible, unbounded.holds & seen_feasible, idle >= jnp.where(best.error <= 1, 8, rule.patience)],
-            [Status.NONCONVEX, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALLED], RUNNING).astype(jnp.int32)
+        convex = _diagnosis.is_convex(model, point, solution, units, first)
+        monitor = _monitor.update(
+            state.monitor, rule, model, point, trial, outcome, assessment, units, state.stale_units, convex, state.passes
+        )
+        if controls.warm is not None:
+            monitor = monitor._replace(status=jnp.where(done & convex & (monitor.best.rank < 0), Status.SOLVED, monitor.status))
+        work = outcome.extragradient, outcome.solved_model, solution.steps
+        entry = History(*assessment.residuals, outcome.step, *work)
+        if plan.progress:
+            _history.show(state.passes, entry)
         if K("debug", 0):
             jax.debug.print("pass {} A={} lam={:.1e} mu={:.1e} N={} ok={} t={:.1e} err={:.2e} strict={:.2e} res={} refreshed={}", state.passes, outcome.extragradient, outcome.step, solution.smoothing, solution.steps, solution.solved, trial.length, assessment.error, assessment.strict_error, assessment.residuals, state.stale_units)
-        return State(outcome.point, rule_state, units, assessment.stale_units, assessment.strict, best,
-            jnp.where(progress, strict, state.record), jnp.where(request.active_set, assessment.strict_error, jnp.inf), idle, state.passes + 1,
-            state.counts + jnp.stack([outcome.extragradient, outcome.solved_model, solution.steps]).astype(jnp.int32), status, seen_feasible, first_lengths, unbounded.vector)
+        return State(
+            point=outcome.point,
+            rule=rule_state,
+            units=units,
+            stale_units=assessment.stale_units,
+            allowance=assessment.strict,
+            monitor=monitor,
+            passes=state.passes + 1,
+            counts=state.counts + count(work),
+            history=None if state.history is None else _history.record(state.history, state.passes, entry),
+        )
 
-    inf = jnp.full_like(point.value, jnp.inf)
-    state = State(point, rule.start(point, jnp.array(warm)), _units.unmeasured(point), jnp.array(True), Allowance(0 * x0, 0 * y0, jnp.zeros_like(inf)),
-        Best(point, 0 * x0, jnp.stack([inf] * 3), inf, inf), inf, inf, count(), count(), count([0, 0, 0]), count(jnp.where(point.is_finite, RUNNING, Status.NON_FINITE)), jnp.array(False), x0, x0)
-    state = lax.while_loop(lambda s: (s.status == RUNNING) & (s.passes < max_steps), one_pass, state)
-    status = jnp.where(state.status == RUNNING, Status.MAX_STEPS, state.status)
-    status = jnp.where(((status == Status.MAX_STEPS) | (status == Status.STALLED)) & (state.best.error <= 1), Status.SOLVED, status)
-    return state.best, status, state.counts
+    def running(state: State) -> Array:
+        return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
+
+    return _result(problem, rule, while_loop(running, one_pass, _first_state(plan, problem, rule, start, controls)))
+
+
+def _first_state(plan: Plan, problem: Problem, rule: Rule, start: Point, controls: Controls) -> State:
+    units = _units.unmeasured(start)
+    return State(
+        point=start,
+        rule=rule.start(start, jnp.array(False) if controls.warm is None else controls.warm),
+        units=units,
+        stale_units=jnp.array(True),
+        allowance=_optimality.rough_allowance(units),
+        monitor=_monitor.start(problem, start, units),
+        passes=count(),
+        counts=count([0, 0, 0]),
+        history=None if plan.history_length is None else _history.blank(plan.history_length, start.x.dtype),
+    )
+
+
+def _result(problem: Problem, rule: Rule, state: State) -> Result:
+    monitor, status = state.monitor, _monitor.final_status(state.monitor)
+    point, y_bounds, residuals, _ = monitor.best
+    proof = monitor.farkas, _diagnosis.bound_forces(problem, point.x, monitor.farkas)
+    y, proven_y_bounds = choose(status == Status.INFEASIBLE, proof, (point.y, y_bounds))
+    return Result(
+        x=point.x,
+        y=y,
+        y_bounds=proven_y_bounds,
+        value=point.value,
+        status=status,
+        residuals=residuals,
+        counts=state.counts,
+        direction=jnp.where(status == Status.UNBOUNDED, monitor.ray, 0.0),
+        certificates=rule.certificates(state.rule, point, y_bounds),
+        history=state.history,
+        units=state.units,
+    )

@@ -7,10 +7,11 @@ the smoothing is off, active bounds are met exactly and steps are full: fast and
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rhpe_jax import _optimality
 from rhpe_jax._arrays import choose, count, epsilon, inner, largest, tiny
+from rhpe_jax._control import while_loop
 from rhpe_jax._backend import Model
 from rhpe_jax._optimality import Allowance
 from rhpe_jax._problem import Point
@@ -81,7 +82,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
     def unfinished(iterate: Iterate) -> Array:
         return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
 
-    return lax.while_loop(unfinished, newton_step, _first_iterate(model, start, request, units))
+    return while_loop(unfinished, newton_step, _first_iterate(model, start, request, units))
 
 
 def _first_iterate(model: Model, start: Point, request: Request, units: Units) -> Iterate:
@@ -193,7 +194,7 @@ def _step_length(model: Model, iterate: Iterate, request: Request, direction: _D
         return jnp.stack([jnp.where(found, length, guess), low, high, steps + 1, found])
 
     search = jnp.stack([longest, 0 * longest, longest, 0 * longest, serves])
-    return lax.while_loop(lambda search: (search[4] == 0) & (search[3] < _SEARCH_STEPS), refine, search)[0]
+    return while_loop(lambda search: (search[4] == 0) & (search[3] < _SEARCH_STEPS), refine, search)[0]
 
 
 def _steer(smoothing: Array, wanted: Array, length: Array, request: Request) -> Array:

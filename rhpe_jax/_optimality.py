@@ -29,6 +29,12 @@ class Allowance(NamedTuple):
     gap: Array
 
 
+def rough_allowance(units: Units) -> Allowance:
+    """Round-off in the problem's own units, for the first model solve, which comes before any assessment."""
+    noise = 10 * epsilon(units.value)
+    return Allowance(noise * units.value / units.length, noise * units.row, noise * units.value)
+
+
 class Assessment(NamedTuple):
     """Errors are the worst ratio of a residual to its allowance, so at most 1 passes."""
 

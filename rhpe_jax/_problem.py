@@ -17,14 +17,15 @@ class Function:
     """A traced function of flat `x`, apart from its data. Equal functions can share compiled code."""
 
     key: Hashable
-    jaxpr: Any = dataclasses.field(compare=False)
+    prelude: Any = dataclasses.field(compare=False)  # The part that does not depend on x.
+    body: Any = dataclasses.field(compare=False)
     degree: int
     widest: int
     reverse_only: bool
 
-    def __call__(self, data: list[Array], x: Array) -> Array:
-        split = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, data[:split], *data[split:], x)[0]
+    def with_data(self, data: list[Array]) -> Callable[[Array], Array]:
+        prepared = jax.core.eval_jaxpr(self.prelude, [], *data)
+        return lambda x: jax.core.eval_jaxpr(self.body, [], *prepared, x)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Structure:
     equalities: int
     sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
     bounds_are_rows: bool
+
+    @property
+    def row_count(self) -> int:
+        return self.inequalities + self.equalities + self.bounds_are_rows * len(self.sides) * self.variables
+
+
+class Data(NamedTuple):
+    """Everything that the answer depends on, and so can be differentiated by."""
+
+    objective: list[Array]
+    rows: list[Array]
+    limits: Array
 
 
 class Box(NamedTuple):
@@ -91,18 +104,16 @@ class Point(NamedTuple):
         return jnp.isfinite(jnp.concatenate([self.value[None], self.rows, self.lagrangian_gradient])).all()
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class Problem:
     """Minimise `objective` over `box`, with `rows` <= 0, or = 0 where `is_equality`.
 
     The rows are those of g, then those of eq, then the bounds if the method takes them as rows.
     """
 
-    structure: Structure = dataclasses.field(metadata={"static": True})
-    objective_data: list[Array]
-    row_data: list[Array]
-    limits: Array
+    def __init__(self, structure: Structure, data: Data):
+        self.structure, self.limits = structure, data.limits
+        self.objective = structure.objective.with_data(data.objective)
+        self._constraints = structure.rows.with_data(data.rows)
 
     @property
     def bounds(self) -> Box:
@@ -113,13 +124,8 @@ class Problem:
         return Box(self.limits[:0], ()) if self.structure.bounds_are_rows else self.bounds
 
     @property
-    def row_count(self) -> int:
-        structure = self.structure
-        return structure.inequalities + structure.equalities + structure.bounds_are_rows * self.limits.size
-
-    @property
     def is_equality(self) -> np.ndarray:
-        index = np.arange(self.row_count) - self.structure.inequalities
+        index = np.arange(self.structure.row_count) - self.structure.inequalities
         return (index >= 0) & (index < self.structure.equalities)
 
     @property
@@ -127,11 +133,8 @@ class Problem:
         """How slack a row can be. It stands in for an infinite right-hand side, whose products would be NaN."""
         return float(jnp.finfo(self.limits.dtype).max) ** 0.4
 
-    def objective(self, x: Array) -> Array:
-        return self.structure.objective(self.objective_data, x)
-
     def rows(self, x: Array) -> Array:
-        rows = self.structure.rows(self.row_data, x)
+        rows = self._constraints(x)
         return jnp.append(rows, -self.bounds.distance(x)) if self.structure.bounds_are_rows else rows
 
     def pull_back(self, x: Array, y: Array) -> Array:

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rhpe_jax._arrays import count
+from rhpe_jax._control import while_loop
 from rhpe_jax._problem import Point, Problem
 
 # Small moves first, each in both directions; a start on the edge of a domain can only leave it one way.
@@ -24,5 +25,5 @@ def finite_start(problem: Problem, x: Array, y: Array) -> Point:
         return search[0] + 1, problem.evaluate(box.clip(x + jnp.where(blocked, -nudge, nudge)), y)
 
     nowhere = Point(x, y, jnp.full((), jnp.nan, x.dtype), x, y, x)
-    found = lax.while_loop(lambda s: ~s[1].is_finite & (s[0] < len(_NUDGES)), attempt, (count(), nowhere))[1]
+    found = while_loop(lambda s: ~s[1].is_finite & (s[0] < len(_NUDGES)), attempt, (count(), nowhere))[1]
     return found._replace(x=jnp.where(found.is_finite, found.x, x))

@@ -1,0 +1,58 @@
+"""How a solve runs under `vmap`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AxisType, PartitionSpec
+
+
+def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives `solve` a batching rule: lanes one after another on CPU, and side by side on accelerators.
+
+    Side by side, every lane waits for the slowest in each nested loop, and both sides of each `cond` run.
+    That pays only on hardware that runs lanes in parallel.
+    """
+    solve = jax.jit(solve)  # Traced once, however many rules call it.
+    wrapped = jax.custom_batching.custom_vmap(solve)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        lanes = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]
+
+        def one(function: Callable[..., Any], shared: list[Any], lane: list[Any]) -> Any:
+            sources = iter(shared), iter(lane)
+            return function(*jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags]))
+
+        def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
+            return lax.platform_dependent(
+                lanes,
+                cpu=functools.partial(lax.map, functools.partial(one, wrapped, shared)),
+                default=jax.vmap(functools.partial(one, solve, shared)),
+            )
+
+        result = _across_devices(on_one_device, size, shared, lanes)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _across_devices(function: Callable[[Any, Any], Any], size: int, shared: list[Any], lanes: list[Any]) -> Any:
+    """Gives each device its own lanes and its own loop. Left to the compiler, the devices would confer at each pass."""
+    meshes = [jax.typeof(lane).sharding.mesh for lane in lanes]
+    mesh = max(meshes, key=lambda mesh: mesh.size)
+    axes = tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind != AxisType.Manual)
+    devices = math.prod(mesh.shape[name] for name in axes)
+    if devices == 1 or size % devices:
+        return function(shared, lanes)
+    split = PartitionSpec(axes)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, axis_names=set(axes), check_vma=False
+    )(shared, lanes)

@@ -1,0 +1,34 @@
+"""Control flow that also type-checks inside `shard_map`, where a value's type says which devices it varies over."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from rhpe_jax._arrays import Tree
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    def cast(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def alike(tree: Tree, model: Any) -> Tree:
+    return vary(tree, varying_axes(model))
+
+
+def while_loop(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    return lax.while_loop(unfinished, lambda state: alike(step(state), first), alike(first, first))
+
+
+def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Runs `compute` only if `flag` is set."""
+    return lax.cond(flag, lambda: alike(compute(), flag), lambda: alike(otherwise, flag))
