@@ -6,6 +6,7 @@ from jax import Array
 
 from rhpe_jax._arrays import LinearMap
 from rhpe_jax._dense import Dense
+from rhpe_jax._matrix_free import MatrixFree
 from rhpe_jax._problem import Problem
 
 DENSE_LIMIT = 2**28  # The most entries, n (n + m), that the dense back end accepts.
@@ -74,4 +75,4 @@ def resolve(linear_solver: str, variables: int, rows: int) -> str:
 
 
 def build(linear_solver: str, problem: Problem, x: Array) -> Backend:
-    return Dense(problem, x)
+    return Dense(problem, x) if linear_solver == "dense" else MatrixFree(problem)
