@@ -8,6 +8,7 @@ from jax import Array
 from rhpe_jax._arrays import epsilon, finite_or, tiny
 from rhpe_jax._backend import Model
 from rhpe_jax._problem import Point
+from rhpe_jax._tune import K
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
 
@@ -44,11 +45,12 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     far = model.problem.far
 
     terms = jnp.abs(point.rows) + model.row_sizes(extent)
-    weights = jnp.where((terms > 0) & (terms < far), 1 / terms, 0.0)
+    weights = jnp.where((terms > 1e-12 * first * model.row_sizes(jnp.ones_like(extent))) & (terms < far), 1 / terms, 0.0)
     crowd = jnp.maximum(1.0, jnp.sum(weights > 0) / extent.size).astype(extent.dtype)
     bend = model.row_hessian_diagonal(weights)
     span = crowd / (model.column_sizes(weights) + jnp.sqrt(crowd * bend))
-    span = jnp.minimum(span, _positive_or(model.problem.box.width, jnp.inf))
+    width = _positive_or(model.problem.box.width, jnp.inf)
+    span = jnp.minimum(span, width)
 
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
     reach = jnp.where(first, finite_or(jnp.fmin(span, slope / curvature), 0.0), 0.0)
@@ -58,7 +60,9 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
     value = _positive_or(value, old.value)
 
-    length = jnp.minimum(span, 1 / (slope / value + jnp.sqrt(curvature / value)))
+    free = jnp.minimum(width, 1 / (slope / value + jnp.sqrt(curvature / value)))
+    stretched = jnp.minimum(K("dead", 1e-2) * jnp.minimum(free, 1.0), epsilon(span) ** -0.25 * span)
+    length = jnp.minimum(jnp.maximum(span, first * stretched), free)
     length = _positive_or(jnp.maximum(length, extent), old.length)
     row = _positive_or(model.row_sizes(length) + jnp.minimum(jnp.abs(point.rows), far), 1.0)
     shortest = jnp.where(first, min(1.0, 1e2 * epsilon(length) ** (1 / 3)) * jnp.minimum(length, 1.0), old.shortest)
