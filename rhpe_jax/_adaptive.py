@@ -79,10 +79,13 @@ class AdaptiveRule:
         step = jnp.where(polishing, K("pollam", 0.1) * epsilon(state.step) ** -0.5, state.step)
         centre = choose(polishing, (point.x, point.y), (state.centre_x, state.centre_y))
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
+        # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
+        most = K("mucap", 100.0) * jnp.maximum(units.first_value, inner(jnp.abs(point.gradient), units.length))
+        smoothing = jnp.minimum(smoothing, most)
         return Request(
             prox=Prox(*centre, step * units.metric_x, step * units.metric_y),
             smoothing=jnp.where(polishing, 0.0, jnp.maximum(smoothing, epsilon(step) ** 2 * units.value)),
-            smoothing_ceiling=state.smoothing_ceiling,
+            smoothing_ceiling=jnp.minimum(state.smoothing_ceiling, most),
             wall_multipliers=state.wall_multipliers,
             active_set=polishing,
             relative_error=0.95 * _SIGMA,

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from rhpe_jax._arrays import epsilon, inner, largest
+from rhpe_jax._arrays import epsilon, finite_or, inner, largest
 from rhpe_jax._backend import Model
 from rhpe_jax._control import when
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
@@ -18,6 +19,7 @@ from rhpe_jax._newton import Iterate
 from rhpe_jax._optimality import Allowance
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._units import Units
+from rhpe_jax._tune import K
 
 
 class Proof(NamedTuple):
@@ -26,7 +28,7 @@ class Proof(NamedTuple):
 
 
 def _cancellation(like: Array) -> float:
-    return max(1e-11, 20 * epsilon(like))
+    return max(K("cancel", 1e-13), 8 * epsilon(like))
 
 
 def _leading(vector: Array, sizes: Array) -> Array:
@@ -37,19 +39,18 @@ def _leading(vector: Array, sizes: Array) -> Array:
 
 def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance) -> Proof:
     """Multipliers y with y'g > 0 at a point that minimises y'g over the box, and so everywhere in it."""
-    problem, box, tolerance = model.problem, model.problem.box, _cancellation(point.x)
-    y = _leading(point.y, jnp.abs(point.y) * jnp.minimum(units.row, model.row_sizes(units.length) + jnp.maximum(point.rows, 0)))
+    problem, box, extent = model.problem, model.problem.box, units.extent(point.x)
+    row_terms = model.row_sizes(extent)
+    y = _leading(point.y, jnp.abs(point.y) * (row_terms + jnp.abs(problem.project_dual(point.rows))))
     slope = problem.pull_back(point.x, y)
+    terms = model.column_sizes(jnp.abs(y)) + model.row_hessian_diagonal(y) * extent
+    # How far y'g can fall by each variable: to the wall that stops it, or by round-off if its slope cancels.
     downhill = box.outward * slope < 0
-    drop = jnp.sum(jnp.where(downhill, jnp.abs(slope) * box.distance(point.x), 0.0), axis=0)
-    terms = model.column_sizes(jnp.abs(y))
-    if model.curved_rows:
-        terms += model.row_hessian_diagonal(y) * units.extent(point.x)
-    cancels = jnp.abs(slope) <= tolerance * terms
-    unwalled = jnp.where(cancels, 10 * jnp.abs(slope) * units.extent(point.x), jnp.inf)
-    drop = jnp.where(downhill.any(axis=0), jnp.minimum(drop, unwalled), unwalled)
-    margin = inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * model.row_sizes(jnp.abs(point.x)))
-    return Proof(inner(y, point.rows) - jnp.sum(drop) > margin, y)
+    to_wall = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
+    reach = jnp.minimum(to_wall, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
+    margin = inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * row_terms)
+    if K("debug",0): jax.debug.print("   farkas cancel={:.1e} yg={:.1e} drop={:.1e} |y|={:.1e}", largest(jnp.nan_to_num(slope/terms)*jnp.isinf(reach)), inner(y,point.rows), inner(jnp.abs(slope), reach), largest(point.y))
+    return Proof(inner(y, point.rows) - inner(jnp.abs(slope), reach) > margin, y)
 
 
 def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
@@ -61,49 +62,69 @@ def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
     return jnp.where(jnp.any(jnp.isfinite(box.limits) & (box.outward * force > 0), axis=0), force, 0.0)
 
 
-def unboundedness(model: Model, point: Point, step: Array, first_lengths: Array) -> Proof:
+def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
     """A ray along which f keeps falling and no constraint tightens."""
-    problem, box, structure = model.problem, model.problem.box, model.problem.structure
-    step = jnp.where(jnp.any(jnp.isfinite(box.limits) & (box.outward * step > 0), axis=0), 0.0, step)
-    ray, tolerance = _leading(step, jnp.abs(step) / first_lengths), _cancellation(step)
-    # The slope of a convex function only grows along a ray, so the slope at its far end speaks for all of it.
-    horizon = float(jnp.finfo(step.dtype).max) ** 0.45
-    far = point.x + horizon * ray
+    running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > 10)
+    unproven = Proof(jnp.array(False), jnp.zeros_like(step))
+    return when(running_away, lambda: _test_ray(model, point, _straighten(model, step, units)), unproven)
 
-    slope = inner(point.gradient, ray)
+
+def _straighten(model: Model, step: Array, units: Units) -> Array:
+    """Removes the part of a step that meets curvature or moves the rows it runs along, by inverse iteration."""
+    problem, box, lengths = model.problem, model.problem.box, units.first_length
+    slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
+    walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * step > 0), axis=0)
+    ray = step / largest(step / lengths)
+    still = walled | (jnp.abs(ray) < slight**2 * lengths)
+    along = problem.is_equality | (model.jacobian_times(ray) > -slight * model.row_sizes(jnp.abs(ray)))
+    prices = jnp.where(problem.is_equality, 0.0, units.first_value / units.first_row)
+    diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
+    solve = model.newton_solver(prices, jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0), diagonal)
+    ray = lax.fori_loop(0, 3, lambda _, ray: solve(jnp.where(still, 0.0, diagonal * ray)), ray)
+    walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * ray > 0), axis=0)
+    return _leading(ray, jnp.where(still | walled, 0.0, jnp.abs(ray) / lengths))
+
+
+def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
+    problem, tolerance = model.problem, _cancellation(ray)
+    slope, travelled = inner(point.gradient, ray), largest(point.x * (ray != 0))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
-    if structure.objective.degree > QUADRATIC:
-        # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
-        falls &= inner(jax.grad(problem.objective)(far), ray) * horizon <= 0.5 * slope * largest(point.x * (ray != 0))
-    elif structure.objective.degree > AFFINE:
-        falls &= jnp.all(jnp.abs(model.hessian_times(ray)) <= tolerance * model.hessian_sizes(jnp.abs(ray)))
 
-    rate = problem.linearize(problem.rows, far if structure.rows.degree > QUADRATIC else point.x)(ray)
-    free = jnp.abs(problem.project_dual(rate)) <= tolerance * model.row_sizes(jnp.abs(ray))
-    if structure.rows.degree == QUADRATIC:
-        scrambled = ray * jnp.sin(1.0 + jnp.arange(ray.size, dtype=ray.dtype))
-        bends = [model.row_curvature(model.tilt(direction), direction) for direction in (ray, scrambled)]
-        free &= bends[0] <= 100 * epsilon(ray) * bends[1]
-    return Proof(falls & jnp.all(free), ray)
+    # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
+    horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
+    distances = jnp.minimum(travelled * np.array([1e2, 1e5, 1e8, 1e12, np.inf], ray.dtype), horizon)
+    slopes, blur = _slopes_along(problem, point.x, ray, distances)
+    # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
+    falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
+    tightening = jnp.abs(problem.project_dual(slopes[:, 1:])) - blur[:, 1:]
+    if K("debug",0): jax.debug.print("   ray falls={} rate={:.1e} |x|={:.1e} ", falls, jnp.max(jnp.nan_to_num(tightening/model.row_sizes(jnp.abs(ray)))), largest(point.x))
+    return Proof(falls & jnp.all(tightening <= tolerance * model.row_sizes(jnp.abs(ray))), ray)
 
 
-def convexity_allowance(like: Array) -> float:
-    """Negative curvature below this share is put down to rounding, as in a covariance matrix typed to five digits."""
-    return max(1e-4, 1e4 * epsilon(like))
+def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> tuple[Array, Array]:
+    """The slopes of f and the rows at each distance, and their round-off, judged by a ray that nothing cancels on."""
+
+    def slopes(direction: Array, distance: Array) -> Array:
+        both = problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), x + distance * direction)
+        return both(direction)
+
+    scrambled = ray * np.sin(1 + 2.4 * np.arange(ray.size)).astype(ray.dtype)
+    true, other = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(jnp.stack([ray, scrambled]), distances)
+    return true, 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)
 
 
 def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first: Array) -> Array:
-    hessian_is_new = first | (model.problem.structure.objective.degree > QUADRATIC)
-    allowance = convexity_allowance(point.x)
-    objective = when(hessian_is_new, lambda: model.objective_is_convex(1 / units.metric_x, allowance), jnp.array(True))
-    return objective & rows_are_convex(model, point, solution, units)
-
-
-def rows_are_convex(model: Model, point: Point, solution: Iterate, units: Units) -> Array:
-    """Whether, along the model's step, no inequality bends down and no equality bends at all."""
-    if not model.curved_rows:
-        return jnp.array(True)
-    step = solution.point.x - point.x
-    curvature, size = model.row_curvature(solution.tilt, step), largest(step / units.length)
-    bend = jnp.where(model.problem.is_equality, jnp.abs(curvature), -curvature)
-    return ~jnp.any((bend > convexity_allowance(step) * units.row * size**2) & (size > epsilon(step) ** 0.5))
+    """False if f's Hessian is indefinite, or if along the model's step an inequality bends down or an equality bends."""
+    problem, step = model.problem, solution.point.x - point.x
+    # Less than this is put down to rounding, as in a covariance matrix typed to five digits.
+    allowance, convex = max(1e-4, 1e4 * epsilon(step)), jnp.array(True)
+    if problem.structure.objective.degree > AFFINE:
+        hessian_is_new = first | (problem.structure.objective.degree > QUADRATIC)
+        convex = when(hessian_is_new, lambda: model.objective_is_convex(1 / units.metric_x, allowance), convex)
+    if model.curved_rows:
+        curvature, size = model.row_curvature(solution.tilt, step), largest(step / units.length)
+        bend = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature)
+        # A very short step is all round-off, and so is the curvature along a very long one.
+        telling = (size > epsilon(step) ** 0.5) & (largest(step / units.first_length) < epsilon(step) ** -0.5)
+        convex &= ~(telling & jnp.any(bend > allowance * units.row * size**2))
+    return convex

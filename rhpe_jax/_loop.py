@@ -9,7 +9,7 @@ from jax import Array
 
 from rhpe_jax import _backend, _diagnosis, _history, _monitor, _optimality, _units
 from rhpe_jax._adaptive import AdaptiveRule
-from rhpe_jax._arrays import choose, count
+from rhpe_jax._arrays import choose, count, epsilon
 from rhpe_jax._certificate import Certificate
 from rhpe_jax._certified import CertifiedRule
 from rhpe_jax._control import when, while_loop
@@ -80,7 +80,7 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
     backend = _backend.build(plan.linear_solver, problem, start.x)
 
     def one_pass(state: State) -> State:
-        point, first = state.point, state.passes == 0
+        point, first = state.point, state.units.first_length[0] == 0
         model = backend.model(point.x, state.units.length)
         units = when(state.stale_units, lambda: _units.measure(model, point, state.units, first), state.units)
         allowance = choose(first, _optimality.rough_allowance(units), state.allowance)
@@ -124,7 +124,22 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
-    return _result(problem, rule, while_loop(running, one_pass, _first_state(plan, problem, rule, start, controls)))
+    def attempt(state: State) -> State:
+        state = while_loop(running, one_pass, state)
+        return when(_monitor.needs_feasible_point(state.monitor), lambda: _seek_feasibility(rule, start, state), state)
+
+    return _result(problem, rule, while_loop(running, attempt, _first_state(plan, problem, rule, start, controls)))
+
+
+def _seek_feasibility(rule: Rule, start: Point, state: State) -> State:
+    """Starts again in units where the objective is negligible."""
+    return state._replace(
+        point=start,
+        rule=rule.start(start, jnp.array(False)),
+        units=_units.unmeasured(start, state.units.first_value * epsilon(start.x) ** -K("feas", 0.7)),
+        stale_units=jnp.array(True),
+        monitor=_monitor.suspend(state.monitor),
+    )
 
 
 def _first_state(plan: Plan, problem: Problem, rule: Rule, start: Point, controls: Controls) -> State:
@@ -135,7 +150,7 @@ def _first_state(plan: Plan, problem: Problem, rule: Rule, start: Point, control
         units=units,
         stale_units=jnp.array(True),
         allowance=_optimality.rough_allowance(units),
-        monitor=_monitor.start(problem, start, units),
+        monitor=_monitor.start(problem, start),
         passes=count(),
         counts=count([0, 0, 0]),
         history=None if plan.history_length is None else _history.blank(plan.history_length, start.x.dtype),

@@ -9,13 +9,14 @@ from rhpe_jax import _diagnosis
 from rhpe_jax._arrays import choose, count, largest
 from rhpe_jax._backend import Model
 from rhpe_jax._control import when
-from rhpe_jax._optimality import Assessment, default_tolerance
+from rhpe_jax._diagnosis import Proof
+from rhpe_jax._optimality import Assessment
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._rule import Outcome, Rule, Trial
 from rhpe_jax._status import RUNNING, Status
 from rhpe_jax._units import Units
 
-_FIRST_DIAGNOSIS = 5  # Most solves end before this pass, and so pay nothing for proofs.
+_FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
 _PATIENCE_ONCE_SOLVED = 8
 
 
@@ -32,58 +33,82 @@ class Monitor(NamedTuple):
     record: Array  # The strict error at the last real progress,
     idle: Array  # and the passes since.
     seen_feasible: Array
-    first_units: Units
+    suspicion: Array  # RUNNING, or the status that will hold if a feasible point turns up.
     farkas: Array
     ray: Array
 
 
-def start(problem: Problem, point: Point, units: Units) -> Monitor:
-    limits, outward = problem.bounds.limits, problem.bounds.outward
-    crossed = jnp.any(problem.bounds.width < 0) | jnp.any(outward * limits == -jnp.inf)
+def start(problem: Problem, point: Point) -> Monitor:
+    bounds = problem.bounds
+    crossed = jnp.any(bounds.width < 0) | jnp.any(bounds.outward * bounds.limits == -jnp.inf)
     status = jnp.where(crossed, Status.INFEASIBLE, jnp.where(point.is_finite, RUNNING, Status.NON_FINITE))
-    status = jnp.where(jnp.isnan(limits).any(), Status.NON_FINITE, status)
+    status = jnp.where(jnp.isnan(bounds.limits).any(), Status.NON_FINITE, status)
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     best = Candidate(point, zeros, jnp.stack([unknown] * 3), unknown)
-    return Monitor(count(status), best, unknown, count(), jnp.array(False), units, jnp.zeros_like(point.y), zeros)
+    idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
+    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros)
 
 
 def update(
     monitor: Monitor, rule: Rule, model: Model, old: Point, trial: Trial, outcome: Outcome, assessment: Assessment,
     units: Units, remeasured: Array, convex: Array, passes: Array,
 ) -> Monitor:  # fmt: skip
-    problem, step = model.problem, outcome.point.x - old.x
+    step, suspicious = outcome.point.x - old.x, monitor.suspicion != RUNNING
     # The allowances rest on the units, and on a model that was built at the old point.
-    trusted = (trial.length <= 1) & (remeasured | ~assessment.stale_units)
-    passed = trusted & (assessment.error <= 1)
+    trusted = (trial.length <= 1) & (remeasured | ~assessment.stale_units) & ~suspicious
     strict = jnp.where(trusted, assessment.strict_error, jnp.maximum(assessment.strict_error, 2.0))
-    rank = jnp.where(passed, -1 / jnp.maximum(strict, 1.0), assessment.residuals.max())
-    candidate = Candidate(trial.point, assessment.y_bounds, assessment.residuals, rank)
+    rank = jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), assessment.residuals.max())
 
-    first_units = choose(passes == 0, units, monitor.first_units)
-    leeway = jnp.minimum(assessment.strict.rows + default_tolerance(step.dtype) * units.row, 10 * default_tolerance(step.dtype) * first_units.row)
-    seen_feasible = monitor.seen_feasible | jnp.all(jnp.abs(problem.project_dual(trial.point.rows)) <= leeway)
     farkas, ray = when(
-        passes >= _FIRST_DIAGNOSIS,
+        (passes >= _FIRST_DIAGNOSIS) | (remeasured & assessment.stale_units & (passes > 0)),
         lambda: (
             _diagnosis.infeasibility(model, trial.point, units, assessment.strict),
-            _diagnosis.unboundedness(model, trial.point, step, first_units.length),
+            _diagnosis.unboundedness(model, trial.point, step, units),
         ),
-        (_diagnosis.Proof(jnp.array(False), monitor.farkas), _diagnosis.Proof(jnp.array(False), monitor.ray)),
+        (Proof(jnp.array(False), monitor.farkas), Proof(jnp.array(False), monitor.ray)),
     )
-    infeasible, unbounded = farkas.holds, ray.holds & seen_feasible
-    best = choose((rank <= monitor.best.rank) | infeasible | unbounded | (not rule.returns_best), candidate, monitor.best)
+    infeasible, confirmed = farkas.holds & ~monitor.seen_feasible, suspicious & assessment.feasible
+    witness = infeasible | (confirmed & (monitor.suspicion == Status.UNBOUNDED))
+    better = (rank <= monitor.best.rank) | witness | (not rule.returns_best)
+    best = choose(better, Candidate(trial.point, assessment.y_bounds, assessment.residuals, rank), monitor.best)
 
-    progress = (strict < 0.9 * monitor.record) | remeasured
-    travelling = (largest(step / units.length) > 1e-2) & (best.rank >= 0)
-    idle = jnp.where(progress | travelling, 0, monitor.idle + 1)
+    progress = strict < 0.9 * monitor.record
+    travelling = remeasured | ((largest(step / units.length) > 1e-2) & (best.rank >= 0))
+    idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, 0.2, 1.0))
     patience = jnp.where(rule.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, rule.patience)
-    status = jnp.select(
-        [~convex, (best.rank == -1) & outcome.may_stop, infeasible, unbounded, (idle >= patience) | outcome.stuck],
-        [Status.NONCONVEX, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.STALLED],
-        RUNNING,
+    verdicts = [
+        (~convex, Status.NONCONVEX),
+        ((best.rank == -1) & outcome.may_stop, Status.SOLVED),
+        (infeasible, Status.INFEASIBLE),
+        (confirmed, monitor.suspicion),
+        (ray.holds & ~suspicious, Status.UNBOUNDED),
+        ((idle >= patience) | outcome.stuck, Status.STALLED),
+    ]
+    status: Array | int = RUNNING
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, verdict, status)
+    return Monitor(
+        status=count(status),
+        best=best,
+        record=jnp.where(progress, strict, monitor.record),
+        idle=idle,
+        seen_feasible=monitor.seen_feasible | assessment.feasible,
+        suspicion=monitor.suspicion,
+        farkas=farkas.vector,
+        ray=jnp.where(suspicious, monitor.ray, ray.vector),
     )
-    record = jnp.where(progress, strict, monitor.record)
-    return Monitor(count(status), best, record, idle, seen_feasible, first_units, farkas.vector, ray.vector)
+
+
+def needs_feasible_point(monitor: Monitor) -> Array:
+    """A ray proves nothing about an empty set, and an objective that runs away can hide that the set is empty."""
+    lost = (monitor.status == Status.STALLED) & ~monitor.seen_feasible & (monitor.best.rank >= 0)
+    return (monitor.suspicion == RUNNING) & (lost | (monitor.status == Status.UNBOUNDED))
+
+
+def suspend(monitor: Monitor) -> Monitor:
+    """Holds the verdict back until a feasible point is found."""
+    fresh = {"record": jnp.full_like(monitor.record, jnp.inf), "idle": jnp.zeros_like(monitor.idle)}
+    return monitor._replace(status=count(RUNNING), suspicion=monitor.status, **fresh)
 
 
 def final_status(monitor: Monitor) -> Array:

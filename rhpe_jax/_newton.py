@@ -40,6 +40,7 @@ class Request(NamedTuple):
 class Iterate(NamedTuple):
     point: Point  # Of the model; its `value` is not kept up.
     tilt: Array
+    prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
     wall_multipliers: Array
     smoothing: Array
     psi: Array
@@ -100,7 +101,7 @@ def _first_iterate(model: Model, start: Point, request: Request, units: Units) -
         rows = start.rows + model.jacobian_times(step) + model.row_curvature(tilt, step) / 2
         point = point._replace(x=start.x + step, gradient=start.gradient + model.hessian_times(step), rows=rows)
         walls = jnp.where(cramped, walls, request.wall_multipliers)
-    return Iterate(point, tilt, walls, smoothing, jnp.full_like(smoothing, jnp.inf), count(), jnp.array(False))
+    return Iterate(point, tilt, point.y, walls, smoothing, jnp.full_like(smoothing, jnp.inf), count(), jnp.array(False))
 
 
 def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -> _Direction:
@@ -134,7 +135,7 @@ def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -
         diagonal = jnp.where(pinned, diagonal / epsilon(room) ** 2 + 1 / (epsilon(room) ** 2 * units.metric_x), diagonal)
         residual = jnp.where(pinned, -diagonal * forced, residual)
 
-    dx = -model.newton_solver(problem.project_dual(point.y) * ~problem.is_equality, weights, diagonal, iterate.tilt)(residual)
+    dx = -model.newton_solver(jnp.where(problem.is_equality, 0.0, jnp.maximum(iterate.prices, 0.0)), weights, diagonal, iterate.tilt)(residual)
     if box.sides:
         dx = jnp.where(pinned, forced, dx)
 
@@ -158,7 +159,7 @@ def _advance(model: Model, iterate: Iterate, direction: _Direction, length: Arra
         lagrangian_gradient=gradient + model.jacobian_transposed_times(y, tilt),
     )
     walls = iterate.wall_multipliers + jnp.where(K("wfull", 0), 1, length) * direction.wall_multipliers
-    return iterate._replace(point=point, tilt=tilt, wall_multipliers=walls)
+    return iterate._replace(point=point, tilt=tilt, prices=jnp.maximum(y, old.y + direction.y), wall_multipliers=walls)
 
 
 def _step_length(model: Model, iterate: Iterate, request: Request, direction: _Direction) -> Array:

@@ -41,6 +41,7 @@ class Assessment(NamedTuple):
     error: Array  # The promise behind SOLVED.
     strict_error: Array  # The goal: tighter where the promise is generous, so it may be out of reach.
     strict: Allowance
+    feasible: Array
     y_bounds: Array
     residuals: Array  # Stationarity, feasibility and complementarity in the user's units.
     stale_units: Array
@@ -73,42 +74,55 @@ def error(problem: Problem, point: Point, units: Units, allowance: Allowance) ->
 
 def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> Assessment:
     """Holds each residual to two tests: the user's, and one in the problem's own units that no scaling can fool."""
-    problem, (absolute, relative) = model.problem, tolerances
+    problem, (absolute, relative), usual = model.problem, tolerances, default_tolerance(point.x.dtype)
     extent, prices = units.extent(point.x), jnp.abs(point.y)
     y_bounds, stationarity, violations, products = _kkt(problem, point, units)
 
-    forces = jnp.abs(point.gradient) + model.column_sizes(prices)
-    spring, row_terms = model.hessian_sizes(extent), model.row_sizes(extent)
+    reactions, spring, row_terms = model.column_sizes(prices), model.hessian_sizes(extent), model.row_sizes(extent)
     gap_terms = inner(prices, row_terms) + inner(jnp.abs(y_bounds), extent)
-    own = jnp.maximum(jnp.maximum(absolute, relative), default_tolerance(extent.dtype))
-    noise = min(1e3 * epsilon(extent), default_tolerance(extent.dtype) / 10)
+    stale_units = _units.are_stale(units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
+    duality_gap = jnp.abs(inner(point.x, stationarity) + jnp.sum(products))
+    duality_gap -= relative * inner(jnp.abs(point.gradient) + reactions + spring, extent)
+
+    # Where there is no answer the iterates diverge, and any residual is small beside their terms. So the terms count
+    # only up to a multiple of the scales at the start.
+    most = usual**-0.25
+    damping = jnp.minimum(1.0, most / largest(extent / units.first_length))
+    most_force = most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length)) / units.first_length
+    forces = jnp.abs(point.gradient) + jnp.minimum(reactions, most_force)
+    force_unit = jnp.minimum(units.value / units.length, most_force)
+    own, noise = jnp.maximum(jnp.maximum(absolute, relative), usual), min(1e3 * epsilon(extent), usual / 10)
+
+    def damped(share: Array) -> Array:
+        return jnp.maximum(share * damping, jnp.minimum(share, 4 * epsilon(extent)))
+
+    def own_allowance(share: Array) -> Allowance:
+        return Allowance(
+            own * (forces + 0.1 * force_unit) + damped(share) * spring,
+            damping * 0.1 * own * units.row + damped(share) * row_terms,
+            own * units.value * extent.size + share * gap_terms,
+        )
 
     def allowance(share: Array) -> Allowance:
         """`share` applies to the terms that grow with |x|, which a shift of the origin inflates."""
-        own_share = jnp.maximum(share, noise)
         users = Allowance(
-            absolute + relative * largest(forces) + share * largest(spring),
-            absolute + share * row_terms,
+            absolute + relative * largest(forces) + damped(share) * largest(spring),
+            absolute + damped(share) * row_terms,
             absolute + share * gap_terms,
         )
-        owns = Allowance(
-            own * (forces + 0.1 * units.value / units.length) + own_share * spring,
-            0.1 * own * units.row + own_share * row_terms,
-            own * units.value * extent.size + own_share * gap_terms,
-        )
+        owns = own_allowance(jnp.maximum(share, noise))
         return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(extent)) for a, b in zip(users, owns, strict=True)))
 
     strict = allowance(jnp.minimum(relative, noise))
     counted = jnp.append(~problem.is_equality, jnp.ones(problem.box.limits.size, bool))
     complementarity = jnp.where(counted, jnp.abs(products), 0.0)
-    promised = _worst(allowance(relative), stationarity, violations, jnp.sum(complementarity))
-    duality_gap = jnp.abs(inner(point.x, stationarity) + jnp.sum(products))
-    gap = jnp.maximum(jnp.sum(complementarity), duality_gap - relative * inner(forces + spring, extent))
+    blurred_rows = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(extent) * row_terms
     return Assessment(
-        error=promised,
-        strict_error=_worst(strict, stationarity, violations, gap),
+        error=_worst(allowance(relative), stationarity, violations, jnp.sum(complementarity)),
+        strict_error=_worst(strict, stationarity, violations, jnp.maximum(jnp.sum(complementarity), duality_gap)),
         strict=strict,
+        feasible=jnp.all(blurred_rows <= damping * own * (0.1 * units.row + row_terms)),
         y_bounds=y_bounds,
         residuals=jnp.stack([largest(stationarity), largest(violations), largest(complementarity)]),
-        stale_units=_units.are_stale(units, point, forces + spring, row_terms),
+        stale_units=stale_units,
     )
