@@ -80,7 +80,7 @@ class AdaptiveRule:
         centre = choose(polishing, (point.x, point.y), (state.centre_x, state.centre_y))
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
-        most = K("mucap", 100.0) * jnp.maximum(units.first_value, inner(jnp.abs(point.gradient), units.length))
+        most = K("mucap", 100.0) * jnp.maximum(units.first_value - K("ff",1.0)*units.least_value*0.9999, inner(jnp.abs(point.gradient), units.length))
         smoothing = jnp.minimum(smoothing, most)
         return Request(
             prox=Prox(*centre, step * units.metric_x, step * units.metric_y),

@@ -79,8 +79,16 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
     along = problem.is_equality | (model.jacobian_times(ray) > -slight * model.row_sizes(jnp.abs(ray)))
     prices = jnp.where(problem.is_equality, 0.0, units.first_value / units.first_row)
     diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
-    solve = model.newton_solver(prices, jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0), diagonal)
-    ray = lax.fori_loop(0, 3, lambda _, ray: solve(jnp.where(still, 0.0, diagonal * ray)), ray)
+    weights = jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0)
+    solve = model.newton_solver(prices, weights, diagonal)
+
+    def improve(index: Array, ray: Array) -> Array:
+        # The last rounds only refine the rows, whose residuals can be computed more exactly than the matrix.
+        early, drift = index < 3, model.jacobian_transposed_times(weights * model.jacobian_times(ray))
+        change = solve(jnp.where(still, 0.0, jnp.where(early, diagonal * ray, drift)))
+        return jnp.where(early, change, ray - change)
+
+    ray = lax.fori_loop(0, 5, improve, ray)
     walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * ray > 0), axis=0)
     return _leading(ray, jnp.where(still | walled, 0.0, jnp.abs(ray) / lengths))
 

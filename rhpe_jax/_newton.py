@@ -128,10 +128,11 @@ def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -
     if box.sides:
         push = -box.outward * (point.lagrangian_gradient + prox.pull(point.x))
         distance = box.distance(point.x)
-        touching = exact & box.walls & (push * units.metric_x > distance)
+        # Within round-off of a wall the smoothing has no room to act, so there too the wall is met exactly.
+        touching = (exact | (distance < room)) & box.walls & (push * units.metric_x > distance)
         pinned = box.fixed | touching.any(axis=0)
         forced = jnp.min(jnp.where(touching, box.limits, jnp.inf), axis=0)
-        forced = jnp.where(touching.any(axis=0), forced - point.x, 0.0)
+        forced = jnp.where(exact & touching.any(axis=0), forced - point.x, 0.0)
         diagonal = jnp.where(pinned, diagonal / epsilon(room) ** 2 + 1 / (epsilon(room) ** 2 * units.metric_x), diagonal)
         residual = jnp.where(pinned, -diagonal * forced, residual)
 
