@@ -29,7 +29,7 @@ def ipopt(case, d):
         f = casadi.sum1(softplus(dense(-d["Z"]) @ x)) / len(d["Z"])
         g = casadi.vertcat(casadi.sumsqr(x) - 4, softplus(dense(d["C"]) @ x) - 0.7)
     elif case.name == "geometric":
-        f = casadi.logsumexp(dense(d["A0"]) @ x + d["b0"])
+        f = casadi.log(casadi.sum1(casadi.exp(dense(d["A0"]) @ x + d["b0"])))
         terms = casadi.exp(dense(d["A"].reshape(-1, case.n)) @ x + d["b"].ravel())
         g = casadi.log(casadi.sum1(casadi.reshape(terms, 5, case.m))).T
     else:

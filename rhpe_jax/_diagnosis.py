@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._arrays import epsilon, finite_or, inner, largest
-from rhpe_jax._backend import Model
+from rhpe_jax._model import Model
 from rhpe_jax._control import when
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 from rhpe_jax._newton import Iterate
@@ -40,10 +40,10 @@ def _leading(vector: Array, sizes: Array) -> Array:
 def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance) -> Proof:
     """Multipliers y with y'g > 0 at a point that minimises y'g over the box, and so everywhere in it."""
     problem, box, extent = model.problem, model.problem.box, units.extent(point.x)
-    row_terms = model.row_sizes(extent)
+    row_terms = model.jacobian.row_sizes(extent)
     y = _leading(point.y, jnp.abs(point.y) * (row_terms + jnp.abs(problem.project_dual(point.rows))))
     slope = problem.pull_back(point.x, y)
-    terms = model.column_sizes(jnp.abs(y)) + model.row_hessian_diagonal(y) * extent
+    terms = model.jacobian.column_sizes(jnp.abs(y)) + model.row_hessian_diagonal(y) * extent
     # How far y'g can fall by each variable: to the wall that stops it, or by round-off if its slope cancels.
     downhill = box.outward * slope < 0
     to_wall = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
@@ -76,7 +76,7 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
     walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * step > 0), axis=0)
     ray = step / largest(step / lengths)
     still = walled | (jnp.abs(ray) < slight**2 * lengths)
-    along = problem.is_equality | (model.jacobian_times(ray) > -slight * model.row_sizes(jnp.abs(ray)))
+    along = problem.is_equality | (model.jacobian.times(ray) > -slight * model.jacobian.row_sizes(jnp.abs(ray)))
     prices = jnp.where(problem.is_equality, 0.0, units.first_value / units.first_row)
     diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
     weights = jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0)
@@ -84,7 +84,7 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
 
     def improve(index: Array, ray: Array) -> Array:
         # The last rounds only refine the rows, whose residuals can be computed more exactly than the matrix.
-        early, drift = index < 3, model.jacobian_transposed_times(weights * model.jacobian_times(ray))
+        early, drift = index < 3, model.jacobian.transposed_times(weights * model.jacobian.times(ray))
         change = solve(jnp.where(still, 0.0, jnp.where(early, diagonal * ray, drift)))
         return jnp.where(early, change, ray - change)
 
@@ -105,8 +105,8 @@ def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
     # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
     falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
     tightening = jnp.abs(problem.project_dual(slopes[:, 1:])) - blur[:, 1:]
-    if K("debug",0): jax.debug.print("   ray falls={} rate={:.1e} |x|={:.1e} ", falls, jnp.max(jnp.nan_to_num(tightening/model.row_sizes(jnp.abs(ray)))), largest(point.x))
-    return Proof(falls & jnp.all(tightening <= tolerance * model.row_sizes(jnp.abs(ray))), ray)
+    if K("debug",0): jax.debug.print("   ray falls={} rate={:.1e} |x|={:.1e} ", falls, jnp.max(jnp.nan_to_num(tightening/model.jacobian.row_sizes(jnp.abs(ray)))), largest(point.x))
+    return Proof(falls & jnp.all(tightening <= tolerance * model.jacobian.row_sizes(jnp.abs(ray))), ray)
 
 
 def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> tuple[Array, Array]:
@@ -128,9 +128,9 @@ def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first
     allowance, convex = max(1e-4, 1e4 * epsilon(step)), jnp.array(True)
     if problem.structure.objective.degree > AFFINE:
         hessian_is_new = first | (problem.structure.objective.degree > QUADRATIC)
-        convex = when(hessian_is_new, lambda: model.objective_is_convex(1 / units.metric_x, allowance), convex)
-    if model.curved_rows:
-        curvature, size = model.row_curvature(solution.tilt, step), largest(step / units.length)
+        convex = when(hessian_is_new, lambda: model.hessian.is_convex(1 / units.metric_x, allowance), convex)
+    if problem.structure.curved_rows:
+        curvature, size = model.jacobian.curvature(solution.tilt, step), largest(step / units.length)
         bend = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature)
         # A very short step is all round-off, and so is the curvature along a very long one.
         telling = (size > epsilon(step) ** 0.5) & (largest(step / units.first_length) < epsilon(step) ** -0.5)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rhpe_jax import _backend
+from rhpe_jax._model import Models
 from rhpe_jax._arrays import count, epsilon, largest, tiny
 from rhpe_jax._control import alike, varying_axes, while_loop
 from rhpe_jax._loop import Controls, Plan, Result
@@ -113,7 +113,7 @@ def _regularised(
 ) -> Callable[[Pair], Pair]:
     """Solves the KKT system with the proximal terms added, which make it regular whatever the rank of J or H."""
     problem = Problem(plan.structure, data)
-    model = _backend.build(plan.linear_solver, problem, x).model(x, units.length)
+    model = Models(plan.backend, problem, x).at(x, units.length)
     step = 0.1 * epsilon(x) ** -0.5
     weights = jnp.where(active, step * units.metric_y, 0.0)
     diagonal = jnp.where(pinned, epsilon(x) ** -2, 1 / step) / units.metric_x
@@ -121,9 +121,9 @@ def _regularised(
 
     def apply(right_side: Pair) -> Pair:
         force, shift = right_side
-        dx = solve(jnp.where(pinned, 0.0, force + model.jacobian_transposed_times(weights * shift)))
+        dx = solve(jnp.where(pinned, 0.0, force + model.jacobian.transposed_times(weights * shift)))
         dx = jnp.where(pinned, 0.0, dx)
-        return dx, weights * (model.jacobian_times(dx) - shift)
+        return dx, weights * (model.jacobian.times(dx) - shift)
 
     return apply
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax import _backend, _diagnosis, _history, _monitor, _optimality, _units
+from rhpe_jax import _diagnosis, _history, _monitor, _optimality, _units
 from rhpe_jax._adaptive import AdaptiveRule
 from rhpe_jax._arrays import choose, count, epsilon
 from rhpe_jax._certificate import Certificate
@@ -15,6 +15,7 @@ from rhpe_jax._certified import CertifiedRule
 from rhpe_jax._control import when, while_loop
 from rhpe_jax._history import History
 from rhpe_jax._methods import Certified, Method
+from rhpe_jax._model import Backend, Models
 from rhpe_jax._monitor import Monitor
 from rhpe_jax._newton import solve_model
 from rhpe_jax._optimality import Allowance, Tolerances
@@ -31,7 +32,7 @@ class Plan:
     """What is fixed at trace time."""
 
     structure: Structure
-    linear_solver: str
+    backend: Backend
     history_length: int | None
     progress: bool
 
@@ -77,11 +78,11 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
     problem, method = Problem(plan.structure, data), controls.method
     rule: Rule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
     start = finite_start(problem, controls.x, controls.y)
-    backend = _backend.build(plan.linear_solver, problem, start.x)
+    models = Models(plan.backend, problem, start.x)
 
     def one_pass(state: State) -> State:
         point, first = state.point, state.units.first_length[0] == 0
-        model = backend.model(point.x, state.units.length)
+        model = models.at(point.x, state.units.length)
         units = when(state.stale_units, lambda: _units.measure(model, point, state.units, first), state.units)
         allowance = choose(first, _optimality.rough_allowance(units), state.allowance)
 

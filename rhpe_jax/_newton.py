@@ -12,14 +12,14 @@ from jax import Array
 from rhpe_jax import _optimality
 from rhpe_jax._arrays import choose, count, epsilon, inner, largest, tiny
 from rhpe_jax._control import while_loop
-from rhpe_jax._backend import Model
+from rhpe_jax._model import Model
 from rhpe_jax._optimality import Allowance
 from rhpe_jax._problem import Point
 from rhpe_jax._subproblem import Prox, pair_count, psi, smooth_split
 from rhpe_jax._units import Units
 from rhpe_jax._tune import K
 
-GAP_SHARE = K("gap", 0.3)  # Of the squared distance to the centre, the part that smoothing may spend.
+# Of the squared distance to the centre, the part that smoothing may spend.
 _TO_BOUNDARY = 0.995
 _SEARCH_STEPS = 30
 
@@ -59,18 +59,22 @@ class _Direction(NamedTuple):
 
 
 def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
-    problem, prox = model.problem, request.prox
+    problem, exact = model.problem, request.active_set
 
     def newton_step(old: Iterate) -> Iterate:
-        direction = _direction(model, old, request, units)
+        # Exact steps centre on the iterate, so that the proximal term only regularises.
+        prox = choose(exact, request.prox._replace(centre_x=old.point.x, centre_y=old.point.y), request.prox)
+        direction = _direction(model, old, request._replace(prox=prox), units)
         length = _step_length(model, old, request, direction)
         new = _advance(model, old, direction, length)
         error, distance = psi(problem, prox, new.point), prox.distance_squared(new.point)
-        close = error <= request.relative_error**2 * distance
-        final = _optimality.error(problem, new.point, units, allowance) <= request.good_enough
-        at_round_off = (error >= old.psi) & (largest(direction.x / units.length) <= 1e3 * epsilon(error))
+        # An exact step with a wrong active set leaves the box or gives a row a negative price.
+        valid = jnp.all(jnp.append(problem.is_equality | (new.point.y >= 0), problem.box.distance(new.point.x) >= -problem.box.room(old.point.x) * 1e-8))
+        close = (error <= request.relative_error**2 * distance) & (valid | ~exact)
+        final = (_optimality.error(problem, new.point, units, allowance) <= request.good_enough) & (valid | ~exact)
+        at_round_off = (error >= old.psi) & (largest(direction.x / units.length) <= 1e3 * epsilon(error)) & ~exact
         new = new._replace(
-            smoothing=_steer(old.smoothing, GAP_SHARE * distance / (2 * pair_count(problem)), length, request),
+            smoothing=_steer(old.smoothing, K("gap", 0.3) * distance / (2 * pair_count(problem)), length, request),
             psi=error,
             steps=old.steps + 1,
             solved=close | final | at_round_off,
@@ -92,14 +96,14 @@ def _first_iterate(model: Model, start: Point, request: Request, units: Units) -
     box, share = problem.box, jnp.minimum(jnp.sqrt(smoothing / units.value), 0.25)
     y = smoothing / jnp.maximum(-start.rows, share * units.row + tiny(share))
     point = start._replace(y=jnp.where(problem.is_equality | (start.y > 0), start.y, y))
-    tilt, margin = model.no_tilt(), share * jnp.minimum(units.length, box.width)
+    tilt, margin = model.jacobian.no_tilt(), share * jnp.minimum(units.length, box.width)
     walls = box.walls * smoothing / jnp.maximum(box.room(start.x), margin)
     if box.sides:
         cramped = box.walls & (request.wall_multipliers <= 0)
         step = -jnp.sum(jnp.where(cramped, box.outward * jnp.maximum(margin - box.distance(start.x), 0.0), 0.0), axis=0)
-        tilt = model.tilt(step)
-        rows = start.rows + model.jacobian_times(step) + model.row_curvature(tilt, step) / 2
-        point = point._replace(x=start.x + step, gradient=start.gradient + model.hessian_times(step), rows=rows)
+        tilt = model.jacobian.tilt(step)
+        rows = start.rows + model.jacobian.times(step) + model.jacobian.curvature(tilt, step) / 2
+        point = point._replace(x=start.x + step, gradient=start.gradient + model.hessian.times(step), rows=rows)
         walls = jnp.where(cramped, walls, request.wall_multipliers)
     return Iterate(point, tilt, point.y, walls, smoothing, jnp.full_like(smoothing, jnp.inf), count(), jnp.array(False))
 
@@ -122,7 +126,7 @@ def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -
     barrier = box.walls * smoothing / room
     stiffness = jnp.clip(iterate.wall_multipliers, 1e-10 * barrier, 1e10 * barrier) / room
     diagonal = 1 / prox.step_x + jnp.sum(stiffness, axis=0)
-    residual = point.gradient + prox.pull(point.x) + model.jacobian_transposed_times(plus, iterate.tilt)
+    residual = point.gradient + prox.pull(point.x) + model.jacobian.transposed_times(plus, iterate.tilt)
     residual += jnp.sum(box.outward * barrier, axis=0)
 
     if box.sides:
@@ -131,8 +135,7 @@ def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -
         # Within round-off of a wall the smoothing has no room to act, so there too the wall is met exactly.
         touching = (exact | (distance < room)) & box.walls & (push * units.metric_x > distance)
         pinned = box.fixed | touching.any(axis=0)
-        forced = jnp.min(jnp.where(touching, box.limits, jnp.inf), axis=0)
-        forced = jnp.where(exact & touching.any(axis=0), forced - point.x, 0.0)
+        forced = box.snap(point.x, exact & touching) - point.x
         diagonal = jnp.where(pinned, diagonal / epsilon(room) ** 2 + 1 / (epsilon(room) ** 2 * units.metric_x), diagonal)
         residual = jnp.where(pinned, -diagonal * forced, residual)
 
@@ -140,12 +143,12 @@ def _direction(model: Model, iterate: Iterate, request: Request, units: Units) -
     if box.sides:
         dx = jnp.where(pinned, forced, dx)
 
-    rate, tilt = model.jacobian_times(dx, iterate.tilt), model.tilt(dx)
+    rate, tilt = model.jacobian.times(dx, iterate.tilt), model.jacobian.tilt(dx)
     y, kept = plus + weights * rate, jnp.where(smoothing > 0, 0.01, 0.0)
     y = jnp.where(problem.is_equality | exact, y, jnp.maximum(y, kept * point.y))
     walls = jnp.maximum(barrier + stiffness * box.outward * dx, kept * iterate.wall_multipliers)
     return _Direction(
-        dx, y - point.y, walls - iterate.wall_multipliers, model.hessian_times(dx), rate, model.row_curvature(tilt, dx), tilt
+        dx, y - point.y, walls - iterate.wall_multipliers, model.hessian.times(dx), rate, model.jacobian.curvature(tilt, dx), tilt
     )
 
 
@@ -157,9 +160,9 @@ def _advance(model: Model, iterate: Iterate, direction: _Direction, length: Arra
         y=y,
         gradient=gradient,
         rows=old.rows + length * (direction.rows + length / 2 * direction.row_curvature),
-        lagrangian_gradient=gradient + model.jacobian_transposed_times(y, tilt),
+        lagrangian_gradient=gradient + model.jacobian.transposed_times(y, tilt),
     )
-    walls = iterate.wall_multipliers + jnp.where(K("wfull", 0), 1, length) * direction.wall_multipliers
+    walls = iterate.wall_multipliers + length * direction.wall_multipliers
     return iterate._replace(point=point, tilt=tilt, prices=jnp.maximum(y, old.y + direction.y), wall_multipliers=walls)
 
 
@@ -181,7 +184,7 @@ def _step_length(model: Model, iterate: Iterate, request: Request, direction: _D
         return slope, bend + smoothing * inner(crowding, crowding)
 
     serves = request.active_set
-    if K("psitest", 1) == 1 or (K("psitest", 1) == 2 and model.curved_rows):
+    if K("psitest", 1) == 1 or (K("psitest", 1) == 2 and problem.structure.curved_rows):
         end = _advance(model, iterate, direction, longest).point
         target = jnp.maximum(0.25 * jnp.where(jnp.isinf(iterate.psi), 0.0, iterate.psi), request.relative_error**2 * prox.distance_squared(end))
         serves |= psi(problem, prox, end) <= target

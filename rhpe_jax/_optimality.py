@@ -7,7 +7,7 @@ from jax import Array
 
 from rhpe_jax import _units
 from rhpe_jax._arrays import epsilon, inner, largest, tiny
-from rhpe_jax._backend import Model
+from rhpe_jax._model import Model
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._units import Units
 
@@ -78,7 +78,7 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
     extent, prices = units.extent(point.x), jnp.abs(point.y)
     y_bounds, stationarity, violations, products = _kkt(problem, point, units)
 
-    reactions, spring, row_terms = model.column_sizes(prices), model.hessian_sizes(extent), model.row_sizes(extent)
+    reactions, spring, row_terms = model.jacobian.column_sizes(prices), model.hessian.sizes(extent), model.jacobian.row_sizes(extent)
     gap_terms = inner(prices, row_terms) + inner(jnp.abs(y_bounds), extent)
     stale_units = _units.are_stale(units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
     duality_gap = jnp.abs(inner(point.x, stationarity) + jnp.sum(products))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._arrays import LinearMap, epsilon, tiny
+from rhpe_jax._arrays import LinearMap, epsilon, finite_or, tiny
+from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Structure:
     equalities: int
     sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
     bounds_are_rows: bool
+
+    @property
+    def curved_rows(self) -> bool:
+        return self.rows.degree > AFFINE
+
+    @property
+    def is_quadratic(self) -> bool:
+        return max(self.objective.degree, self.rows.degree) <= QUADRATIC
 
     @property
     def row_count(self) -> int:
@@ -82,6 +91,12 @@ class Box(NamedTuple):
     def room(self, x: Array) -> Array:
         """The distance to each wall, kept from rounding to 0; and 1 where there is no wall."""
         return jnp.where(self.walls, jnp.maximum(self.distance(x), epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5), 1.0)
+
+    def snap(self, x: Array, chosen: Array) -> Array:
+        """Puts x on the chosen bounds."""
+        for choice, limit in zip(chosen, self.limits, strict=True):
+            x = jnp.where(choice, limit, x)
+        return x
 
     def clip(self, x: Array) -> Array:
         for side, limit in zip(self.sides, self.limits, strict=True):
@@ -148,6 +163,18 @@ class Problem:
         value, pull = jax.vjp(function, at)
         push = jax.linear_transpose(pull, value)
         return lambda tangent: push((tangent,))[0]
+
+    def objective_hessian(self, x: Array) -> LinearMap:
+        return self._second_derivative(jax.grad(self.objective), x)
+
+    def row_hessian(self, x: Array, y: Array) -> LinearMap:
+        """Of y'g."""
+        return self._second_derivative(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
+
+    def _second_derivative(self, gradient: LinearMap, x: Array) -> LinearMap:
+        # x**1.5 has a gradient at 0 but no Hessian. The search makes up for the missing curvature.
+        product = self.linearize(gradient, x)
+        return lambda step: finite_or(product(step), 0.0)
 
     def project_dual(self, y: Array) -> Array:
         """The nearest valid multipliers. Applied to the rows' values, it gives their violations."""

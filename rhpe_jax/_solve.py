@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rhpe_jax import _backend, _checks, _loop, _methods, _tracing
+from rhpe_jax import _checks, _loop, _methods, _tracing
 from rhpe_jax._arrays import choose
 from rhpe_jax._batching import batchable
 from rhpe_jax._control import vary, varying_axes
@@ -19,6 +19,7 @@ from rhpe_jax._implicit import differentiable
 from rhpe_jax._layout import Layout, Layouts, flatten
 from rhpe_jax._loop import Controls, Plan, Result
 from rhpe_jax._methods import Adaptive, Certified, Method
+from rhpe_jax._model import choose_backend
 from rhpe_jax._optimality import Tolerances, default_tolerance
 from rhpe_jax._problem import Box, Data, Structure
 from rhpe_jax._solution import Report, Residuals, Solution
@@ -111,8 +112,7 @@ def prepare(
         traced.objective, traced.rows, layouts.x.size, layouts.g.size, layouts.eq.size, tuple(sides),
         bounds_are_rows=isinstance(method, Certified),
     )  # fmt: skip
-    linear_solver = method.linear_solver if isinstance(method, Adaptive) else "dense"
-    linear_solver = _backend.resolve(linear_solver, structure.variables, structure.row_count)
+    backend = choose_backend(method.linear_solver if isinstance(method, Adaptive) else "dense", structure)
 
     max_steps = _MAX_STEPS[type(method)] if max_steps is None else max_steps
     if history and isinstance(max_steps, jax.core.Tracer):
@@ -125,7 +125,7 @@ def prepare(
         traced.objective_data, traced.row_data, x0, sides, _checked_warm_start(warm_start, layouts, bool(sides)),
         method, checked, _checks.non_negative("max_steps", max_steps, np.int32),
     )  # fmt: skip
-    return Plan(structure, linear_solver, int(max_steps) if history else None, bool(progress)), layouts, inputs
+    return Plan(structure, backend, int(max_steps) if history else None, bool(progress)), layouts, inputs
 
 
 def _checked_warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) -> tuple[Any, ...] | None:

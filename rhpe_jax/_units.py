@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._arrays import choose, epsilon, finite_or, tiny
-from rhpe_jax._backend import Model
+from rhpe_jax._model import Model
 from rhpe_jax._problem import Point
+from rhpe_jax._subproblem import Prox
 from rhpe_jax._tune import K
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
@@ -25,11 +26,15 @@ class Units(NamedTuple):
 
     @property
     def metric_x(self) -> Array:
-        return self.length * (self.length / self.value)
+        return K("mx", 1.0) * self.length * (self.length / self.value)
 
     @property
     def metric_y(self) -> Array:
-        return jnp.maximum(self.value / self.row / self.row, tiny(self.row))
+        return jnp.maximum(K("my", 1.0) * self.value / self.row / self.row, tiny(self.row))
+
+    def prox_at(self, point: Point) -> Prox:
+        """Against this, the point's Psi is a merit function: 0 exactly at an answer."""
+        return Prox(point.x, point.y, self.metric_x, self.metric_y)
 
     def extent(self, x: Array) -> Array:
         """|x| with a floor, without which an answer at 0 would have no scale."""
@@ -47,20 +52,20 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
 
 def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
-    extent, slope, curvature = old.extent(point.x), jnp.abs(point.gradient), model.hessian_diagonal()
+    extent, slope, curvature = old.extent(point.x), jnp.abs(point.gradient), model.hessian.diagonal()
     far, width = model.problem.far, _positive_or(model.problem.box.width, jnp.inf)
 
-    terms = jnp.abs(point.rows) + model.row_sizes(extent)
-    dust = _DUST * first * model.row_sizes(jnp.ones_like(extent))
+    terms = jnp.abs(point.rows) + model.jacobian.row_sizes(extent)
+    dust = _DUST * first * model.jacobian.row_sizes(jnp.ones_like(extent))
     weights = jnp.where((terms > dust) & (terms < far), 1 / terms, 0.0)
     crowd = jnp.maximum(1.0, jnp.sum(weights > 0) / extent.size).astype(extent.dtype)
-    span = crowd / (model.column_sizes(weights) + jnp.sqrt(crowd * model.row_hessian_diagonal(weights)))
+    span = crowd / (model.jacobian.column_sizes(weights) + jnp.sqrt(crowd * model.row_hessian_diagonal(weights)))
     span = jnp.minimum(span, width)
 
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
     reach = jnp.maximum(extent, jnp.where(first, finite_or(jnp.fmin(span, slope / curvature), 0.0), 0.0))
     effect = (slope + curvature * reach) * reach
-    value = jnp.mean(effect + model.column_sizes(jnp.abs(point.y)) * reach)
+    value = jnp.mean(effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
     value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
     value = jnp.maximum(_positive_or(value, old.value), old.least_value)
 
@@ -69,7 +74,7 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     stretched = jnp.minimum(jnp.minimum(free, 1.0) / _DRIFT, epsilon(span) ** -0.25 * span)
     length = jnp.minimum(jnp.maximum(span, first * stretched), free)
     length = _positive_or(jnp.maximum(length, extent), old.length)
-    row = _positive_or(model.row_sizes(length) + jnp.minimum(jnp.abs(point.rows), far), 1.0)
+    row = _positive_or(model.jacobian.row_sizes(length) + jnp.minimum(jnp.abs(point.rows), far), 1.0)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
     return Units(length, row, value, *firsts, old.least_value)
 

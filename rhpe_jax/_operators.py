@@ -1,0 +1,48 @@
+"""Linear maps: forming their matrices, multiplying by those, and sizing up maps that are never formed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhpe_jax._arrays import LinearMap, finite_or
+from rhpe_jax._control import alike
+from rhpe_jax._problem import Problem
+
+_SMALL_MATRIX = 2048  # Entries below which a fused product and sum beats a call to a matrix kernel.
+_WORKSPACE = 2**22  # Entries that derivatives may hold at once, on top of O(n^2 + mn).
+_PROBES = 4
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=1) if matrix.size <= _SMALL_MATRIX else matrix @ vector
+
+
+def transposed_times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[:, None], axis=0) if matrix.size <= _SMALL_MATRIX else vector @ matrix
+
+
+def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None = None) -> Array:
+    """The images of unit vectors as rows, in chunks that keep memory in proportion to the result."""
+    structure, indices = problem.structure, jnp.arange(size) if indices is None else indices
+    budget = _WORKSPACE + len(indices) * structure.variables
+    chunk = max(1, budget // max(structure.objective.widest, structure.rows.widest, size))
+
+    def image(index: Array) -> Array:
+        return linear(alike((jnp.arange(size) == index).astype(problem.limits.dtype), problem.limits))
+
+    return jax.vmap(image)(indices) if len(indices) <= chunk else lax.map(image, indices, batch_size=chunk)
+
+
+def probes(like: Array) -> Array:
+    """Fixed random signs with unequal magnitudes, so that the terms of a short row cannot cancel in all of them."""
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, (_PROBES, like.size))
+    draws += 0.75 * np.sign(draws)
+    return alike(jnp.asarray(draws / np.sqrt(np.mean(draws**2, axis=0)), like.dtype), like)
+
+
+def row_norms(linear: LinearMap, scales: Array) -> Array:
+    """Estimates the norm of each row of a matrix whose columns are scaled. It is exact for a row with one entry."""
+    sizes = jnp.abs(jax.vmap(linear)(probes(scales) * scales))
+    peak = jnp.max(sizes, axis=0)  # Divided out, since the squares could leave float32's range.
+    return finite_or(peak * jnp.sqrt(jnp.mean((sizes / peak) ** 2, axis=0)), 0.0)
