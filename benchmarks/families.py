@@ -129,3 +129,9 @@ _SIZES = {
 }
 SINGLE = [Case(name, *size) for name, sizes in _SIZES.items() for size in sizes]
 BATCHED = [Case("qp", 10, 20), Case("qp", 50, 100), Case("qcqp", 10, 5), Case("geometric", 10, 10), Case("logistic", 20, 6)]
+
+
+def perturbed(data, seed, share=0.01):
+    """Each entry changed at random by about `share`. A Hessian is scaled as a whole, to stay positive semidefinite."""
+    rng = np.random.default_rng(seed)
+    return {k: v * (1 + share * rng.normal(size=() if k in "PQ" else v.shape)) for k, v in data.items()}

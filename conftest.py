@@ -1,0 +1,27 @@
+"""Settings for the tests and the docstring examples."""
+
+import os
+
+# Before JAX loads: several CPU devices for the sharding tests, and less time spent optimising code that runs once.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel holds memory mappings, and a process may have only so many."""
+    yield
+    jax.clear_caches()
