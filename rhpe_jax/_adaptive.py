@@ -45,21 +45,21 @@ class AdaptiveRule:
         self.problem = problem
         # The Newton matrix has condition lambda^2 at worst, which has to stay within the precision.
         self._largest_step = K("lammax", 1.0) * epsilon(problem.limits) ** -0.5
-        self._polish_step = K("pollam", 0.1) * epsilon(problem.limits) ** -0.5
+        self._polish_step = K("pollam", 0.4) * epsilon(problem.limits) ** -0.5
 
     def start(self, point: Point, warm: Array) -> AdaptiveState:
         one = jnp.ones_like(point.value)
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
-            step=K("lam0", 10.0) * one,
+            step=K("lam0", 4000) * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
             model_solves=count(),
             polishing=warm,
-            polish_from=K("pol", 1e-3) * one,
+            polish_from=K("pol", 0.02) * one,
             polished_error=jnp.inf * one,
         )
 
@@ -71,8 +71,8 @@ class AdaptiveRule:
         centre = choose(polishing, (point.x, point.y), (state.centre_x, state.centre_y))
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
         usual = jnp.where(units.least_value > 0, 1e-4, 1.0) * units.first_value
-        most = 100 * jnp.maximum(usual, inner(jnp.abs(point.gradient), units.length))
-        smoothing = jnp.where(jnp.isinf(state.smoothing), K("mu0", 0.01) * units.value, state.smoothing)
+        most = jnp.minimum(100 * jnp.maximum(usual, inner(jnp.abs(point.gradient), units.length)), K("muval", 10.0) * units.value)
+        smoothing = jnp.where(jnp.isinf(state.smoothing), K("mu0", 1.5) * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(step) ** 2 * units.value)
         # The model of a quadratic problem is exact, so its polish need not come back for a better one.
         enough = 0.0 if self.problem.structure.is_quadratic else 0.95 * _SIGMA
@@ -82,9 +82,9 @@ class AdaptiveRule:
             smoothing_ceiling=jnp.minimum(state.smoothing_ceiling, most),
             wall_multipliers=state.wall_multipliers,
             active_set=polishing,
-            relative_error=jnp.where(polishing, enough, K("rel", 0.95) * _SIGMA),
+            relative_error=jnp.where(polishing, enough, K("rel", 1.0) * _SIGMA),
             good_enough=0.3,
-            max_steps=count(jnp.where(polishing, K("polsteps", 4), _NEWTON_STEPS)),
+            max_steps=count(jnp.where(polishing, K("polsteps", 3), _NEWTON_STEPS)),
         )
 
     def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
@@ -109,14 +109,14 @@ class AdaptiveRule:
 
         # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
         merit = psi(self.problem, units.prox_at(point), point) / (units.value * point.x.size)
-        ripe = converged | (moves_centre & (merit <= state.polish_from) & ~assessment.stale_units)
+        ripe = converged | (moves_centre & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
         later = K("polcut", 0.01) * jnp.minimum(merit, state.polish_from)
         smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))
         if K("debug", 0):
             import jax
             jax.debug.print("   merit={:.2e} F={:.2e} len=[{:.1e},{:.1e}] row=[{:.1e},{:.1e}] f={:.8e}", merit, units.value, units.length.min(), units.length.max(), units.row.min(initial=1e30), units.row.max(initial=0), point.value)
 
-        going_well = trial.accepted & (assessment.strict_error < 0.7 * state.polished_error)
+        going_well = trial.accepted & (assessment.strict_error < K("well", 0.25) * state.polished_error)
         polished = state._replace(
             polishing=going_well,
             polished_error=jnp.where(going_well, assessment.strict_error, jnp.inf),
@@ -129,13 +129,13 @@ class AdaptiveRule:
     def _a_step(self, state: AdaptiveState, prox: Prox, trial: Trial) -> AdaptiveState:
         """A full extragradient step. Lambda grows, and the smoothing falls so that their product does not."""
         centre_x, centre_y = extragradient(self.problem, prox, trial.point)
-        step = jnp.minimum(state.step * jnp.where(state.newton_steps <= K("work", 9), K("grow", 10.0), K("grow2", 3.0)), self._largest_step)
+        step = jnp.minimum(state.step * jnp.where(state.newton_steps <= K("work", 12), K("grow", 50), K("grow2", 15)), self._largest_step)
         return state._replace(
             centre_x=centre_x,
             centre_y=centre_y,
             step=step,
-            smoothing=state.smoothing * state.step / step * jnp.where(state.newton_steps <= 2, K("easy", 0.01), K("hard", 1.0)),
-            smoothing_ceiling=K("ceil", 0.45) * trial.distance_squared / pair_count(self.problem),
+            smoothing=state.smoothing * state.step / step * jnp.where(state.newton_steps <= 2, K("easy", 0.003), K("hard", 0.2)),
+            smoothing_ceiling=K("ceil", 0.6) * trial.distance_squared / pair_count(self.problem),
             newton_steps=count(),
             model_solves=count(),
         )

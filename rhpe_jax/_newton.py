@@ -74,7 +74,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         final = (_optimality.error(problem, new.point, units, allowance) <= request.good_enough) & (valid | ~exact)
         at_round_off = (error >= old.psi) & (largest(direction.x / units.length) <= 1e3 * epsilon(error)) & ~exact
         new = new._replace(
-            smoothing=_steer(old.smoothing, K("gap", 0.3) * distance / (2 * pair_count(problem)), length, request),
+            smoothing=_steer(old.smoothing, K("gap", 0.2) * distance / (2 * pair_count(problem)), length, request),
             psi=error,
             steps=old.steps + 1,
             solved=close | final | at_round_off,
@@ -188,7 +188,7 @@ def _step_length(model: Model, iterate: Iterate, request: Request, direction: _D
         end = _advance(model, iterate, direction, longest).point
         target = jnp.maximum(0.25 * jnp.where(jnp.isinf(iterate.psi), 0.0, iterate.psi), request.relative_error**2 * prox.distance_squared(end))
         serves |= psi(problem, prox, end) <= target
-    flat = K("flat", 1e-3) * jnp.abs(derivatives(0.0)[0])
+    flat = K("flat", 1e-4) * jnp.abs(derivatives(0.0)[0])
 
     def refine(search: Array) -> Array:
         length, low, high, steps, _ = search
@@ -204,6 +204,6 @@ def _step_length(model: Model, iterate: Iterate, request: Request, direction: _D
 
 def _steer(smoothing: Array, wanted: Array, length: Array, request: Request) -> Array:
     """Lowers the smoothing after long steps and raises it after short ones, never past what is wanted."""
-    lowered = jnp.maximum(wanted, smoothing * jnp.where(length >= 0.99, K("down1", 0.01), K("down2", 0.3)))
+    lowered = jnp.maximum(wanted, smoothing * jnp.where(length >= 0.99, K("down1", 0.003), K("down2", 0.1)))
     raised = jnp.minimum(jnp.minimum(wanted, 10 * smoothing), jnp.maximum(request.smoothing_ceiling, smoothing))
     return jnp.where(wanted < smoothing, jnp.where(length > 0.5, lowered, smoothing), jnp.where(length < 0.5, raised, smoothing))

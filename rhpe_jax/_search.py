@@ -5,26 +5,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._arrays import choose, epsilon, inner
+from rhpe_jax._arrays import choose, count, epsilon
 from rhpe_jax._control import while_loop
 from rhpe_jax._newton import Iterate, Request
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._rule import Trial
-from rhpe_jax._subproblem import phi_without_objective, psi
+from rhpe_jax._subproblem import phi, psi
+from rhpe_jax._tune import K
 from rhpe_jax._units import Units
 
-_SHORTEST, _LONGEST = 1e-15, 1e3
-_DONE = -1.0
+_EVALUATIONS = 64
+_LONGEST = 1e3
 
 
 class _Search(NamedTuple):
     kept: Trial
     length: Array  # The next to try.
-    fall: Array  # Of phi, at the last length tried.
+    low: Array  # The minimiser of phi lies between these two.
+    high: Array
+    remaining: Array
 
 
 def search(problem: Problem, point: Point, request: Request, solution: Iterate, units: Units, sigma: float) -> Trial:
-    """A smoothed step is shortened until it helps, or lengthened while it does. An exact step is taken whole or not at all."""
+    """A smoothed step that does not serve as it is gives way to the minimiser of phi along it.
+
+    That minimiser lies where the function bends, which the next model then sees. An exact step is taken whole or not
+    at all.
+    """
     box, prox, exact, target = problem.box, request.prox, request.active_set, solution.point
     dx, noise = target.x - point.x, epsilon(point.x)
     # A refused exact step falls back on the old x, with its slack rows' multipliers at 0.
@@ -39,33 +46,33 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
         x = box.snap(x, exact & (box.distance(x) <= 2 * noise * jnp.abs(point.x)))
         return problem.evaluate(box.clip(x), problem.project_dual(y + jnp.minimum(length, 1.0) * (target.y - y)))
 
-    old_error, old_phi = error_at(point), phi_without_objective(problem, prox, point, solution.smoothing)
-    old_slope = inner(point.gradient, dx)
+    def phi_at(trial: Point) -> tuple[Array, Array]:
+        return phi(problem, prox, trial, solution.smoothing, dx)
+
+    old_error, (old_phi, old_slope) = error_at(point), phi_at(point)
 
     def attempt(state: _Search) -> _Search:
-        length = state.length
+        length, whole = state.length, state.length == 1
         trial = point_at(length)
-        error, distance, slope = error_at(trial), prox.distance_squared(trial), inner(trial.gradient, dx)
-        # A large constant in f hides its change, which the slopes still show.
-        change = trial.value - point.value
-        change = jnp.where(jnp.abs(change) <= 100 * noise * jnp.abs(point.value), length * (old_slope + slope) / 2, change)
-        fall = old_phi - phi_without_objective(problem, prox, trial, solution.smoothing) - change
-
-        close = error <= sigma**2 * distance
-        helps = close | (error <= old_error / 4) | (fall >= -10 * noise * jnp.abs(old_phi))
-        polishes = (length == 1) & (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
-        gains = (fall > state.fall) & jnp.all(~box.walls | (box.distance(trial.x) > 0))
-        accepted = trial.is_finite & jnp.where(exact, polishes, jnp.where(length > 1, gains, helps))
+        error, distance, (value, slope) = error_at(trial), prox.distance_squared(trial), phi_at(trial)
+        finite = trial.is_finite & ((length <= 1) | jnp.all(~box.walls | (box.distance(trial.x) > 0)))
+        close, fell = error <= sigma**2 * distance, value <= old_phi + 10 * noise * jnp.abs(old_phi)
 
         # Far out on exp(x) or x**4 the model stops short, and the slope is still steep where it lands.
-        steep = (old_slope < 0) & (slope < jnp.where(length == 1, old_slope / 4, 0.0))
-        steep &= inner(trial.lagrangian_gradient, dx) < jnp.where(length == 1, old_slope / 8, 0.0)
-        longer = accepted & ~exact & steep & (length >= 1) & (length < _LONGEST)
-        shorter = ~accepted & (length <= 1) & (length > _SHORTEST)
-        shrunk = jnp.where(exact, 0.0, length * jnp.where(length > 0.1, 0.5, 0.1))
-        kept = choose(accepted | (exact & trial.is_finite), Trial(trial, length, accepted, close & accepted, distance), state.kept)
-        return _Search(kept, jnp.where(longer, 2 * length, jnp.where(shorter, shrunk, _DONE)), fall)
+        steep = (slope < jnp.where(length > 1, 0.0, old_slope / 4)) & (old_slope < 0)
+        level = fell & (slope <= jnp.where(whole, K("over", 0.9), 0.25) * jnp.abs(old_slope))
+        serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
+        polishes = whole & (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
+        accepted = finite & jnp.where(exact, polishes, serves)
+        kept = choose(accepted | (exact & finite), Trial(trial, length, accepted, close & accepted, distance), state.kept)
+
+        low, high = jnp.where(accepted, length, state.low), jnp.where(accepted, state.high, length)
+        following = jnp.where(low > 0, jnp.minimum(2 * low, (low + high) / 2), high * jnp.where(high > 0.1, 0.5, 0.1))
+        done = (accepted & (~steep | (length >= _LONGEST))) | ((low >= 1) & ~accepted) | (high < noise**2)
+        done = jnp.where(exact, accepted | ~whole, done)
+        return _Search(kept, jnp.where(exact, 0.0, following), low, high, jnp.where(done, 0, state.remaining - 1))
 
     zero, no = jnp.zeros_like(old_phi), jnp.array(False)
-    first = _Search(Trial(point, zero, no, no, zero), zero + jnp.where(jnp.isnan(solution.psi), _DONE, 1.0), zero)
-    return while_loop(lambda state: state.length != _DONE, attempt, first).kept
+    remaining = count(jnp.where(jnp.isnan(solution.psi), 0, _EVALUATIONS))
+    first = _Search(Trial(point, zero, no, no, zero), zero + 1, zero, zero + jnp.inf, remaining)
+    return while_loop(lambda state: state.remaining > 0, attempt, first).kept

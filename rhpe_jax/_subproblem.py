@@ -55,13 +55,15 @@ def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) ->
     return jnp.where(problem.is_equality, shifted, plus), jnp.where(problem.is_equality, 0.0, minus)
 
 
-def phi_without_objective(problem: Problem, prox: Prox, point: Point, smoothing: Array) -> Array:
-    """What the smoothed proximal augmented Lagrangian adds to f."""
-    plus = smooth_split(problem, prox, point.rows, smoothing)[0]
-    logarithms = jnp.sum(jnp.log(jnp.where(problem.is_equality, 1.0, plus + tiny(plus))))
-    logarithms -= jnp.sum(jnp.log(problem.box.room(point.x)))
-    squares = inner(plus, plus / prox.step_y) + inner(point.x - prox.centre_x, prox.pull(point.x))
-    return squares / 2 + smoothing * logarithms
+def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction: Array) -> tuple[Array, Array]:
+    """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
+    box, pull = problem.box, prox.pull(point.x)
+    plus, room = smooth_split(problem, prox, point.rows, smoothing)[0], box.room(point.x)
+    by_row = plus * plus / (2 * prox.step_y) + smoothing * jnp.log(jnp.where(problem.is_equality, 1.0, plus + tiny(plus)))
+    by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * jnp.sum(jnp.log(room), axis=0)
+    barrier = smoothing * jnp.sum(box.walls * box.outward / room, axis=0)
+    gradient = point.gradient + pull + problem.pull_back(point.x, plus) + barrier
+    return point.value + jnp.sum(by_row) + jnp.sum(by_variable), inner(gradient, direction)
 
 
 def pair_count(problem: Problem) -> Array:
