@@ -128,7 +128,13 @@ _SIZES = {
     "lp": [(50, 150)],
 }
 SINGLE = [Case(name, *size) for name, sizes in _SIZES.items() for size in sizes]
-BATCHED = [Case("qp", 10, 20), Case("qp", 50, 100), Case("qcqp", 10, 5), Case("geometric", 10, 10), Case("logistic", 20, 6)]
+BATCHED = [
+    Case("qp", 10, 20),
+    Case("qp", 50, 100),
+    Case("qcqp", 10, 5),
+    Case("geometric", 10, 10),
+    Case("logistic", 20, 6),
+]
 
 
 def perturbed(data, seed, share=0.01):

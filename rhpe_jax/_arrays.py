@@ -21,14 +21,27 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.8
 
 
-def largest(values: Array) -> Array:
+def largest(*parts: Array) -> Array:
     """The largest magnitude, and 0 for no values."""
-    return jnp.max(jnp.abs(values), initial=0.0)
+    return jnp.max(jnp.abs(_joined(parts)), initial=0.0)
 
 
 def inner(a: Array, b: Array) -> Array:
     # A product and a sum fuse with their neighbours; a dot is a kernel of its own.
     return jnp.sum(a * b)
+
+
+def _joined(parts: tuple[Array, ...]) -> Array:
+    # Each reduction is a kernel, and on small problems the count of kernels is the cost.
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+
+def total(*parts: Array) -> Array:
+    return jnp.sum(_joined(parts))
+
+
+def every(*parts: Array) -> Array:
+    return jnp.all(_joined(parts))
 
 
 def finite_or(values: Array, fallback: ArrayLike) -> Array:

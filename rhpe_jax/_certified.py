@@ -11,11 +11,10 @@ from rhpe_jax._arrays import choose, count, epsilon, inner
 from rhpe_jax._certificate import Certificate
 from rhpe_jax._layout import flatten
 from rhpe_jax._methods import Certified
-from rhpe_jax._newton import Iterate, Request
 from rhpe_jax._optimality import Assessment
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._rule import Outcome, Trial
-from rhpe_jax._subproblem import Prox, extragradient
+from rhpe_jax._subproblem import Iterate, Prox, Request, extragradient
 from rhpe_jax._units import Units
 
 _NEWTON_STEPS = 100
@@ -86,7 +85,7 @@ class CertifiedRule:
             smoothing=zero,
             smoothing_ceiling=zero,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
-            active_set=jnp.array(False),
+            exact=jnp.array(False),
             relative_error=100 * epsilon(zero),
             good_enough=0.0,
             max_steps=count(jnp.where(self._is_a_step(state, point), 0, _NEWTON_STEPS)),

@@ -58,7 +58,11 @@ def start(x0: Any) -> tuple[Any, Any]:
     if not sum(map(np.size, leaves)):
         raise ValueError("`x0` is empty. Pass a number, an array or a pytree with at least one variable.")
     dtype = jnp.result_type(float, *leaves)
-    x0 = jax.tree.map(lambda leaf: as_array(leaf, dtype), x0, is_leaf=lambda v: v != [] and _is_list_of_numbers(v) if isinstance(v, list) else False)
+    x0 = jax.tree.map(
+        lambda leaf: as_array(leaf, dtype),
+        x0,
+        is_leaf=lambda v: v != [] and _is_list_of_numbers(v) if isinstance(v, list) else False,
+    )
     return x0, dtype
 
 
@@ -71,7 +75,9 @@ def output(name: str, result: Any) -> Any:
             fix = {"f": "a number", "g": "`x - 1` to mean x <= 1", "eq": "`x - 1` to mean x == 1"}[name]
             raise TypeError(f"`{name}` returned booleans. Return {fix}, not a comparison.")
     if name == "f" and not (isinstance(result, _ARRAYS) and np.ndim(result) == 0):
-        raise ValueError(f"`f` must return a scalar, but returned shape {Layout.of(result)}. Reduce it, as with jnp.sum.")
+        raise ValueError(
+            f"`f` must return a scalar, but returned shape {Layout.of(result)}. Reduce it, as with jnp.sum."
+        )
     return result
 
 
@@ -92,7 +98,11 @@ def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
 def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
     name = f"The {'lower' if side < 0 else 'upper'} limit in `bounds`"
     try:
-        parts = [limit] * len(x.shapes) if isinstance(limit, _ARRAYS) and np.ndim(limit) == 0 else x.tree.flatten_up_to(limit)
+        parts = (
+            [limit] * len(x.shapes)
+            if isinstance(limit, _ARRAYS) and np.ndim(limit) == 0
+            else x.tree.flatten_up_to(limit)
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be None, a scalar or a pytree like `x0`, which has shape {x}.") from error
     arrays = []

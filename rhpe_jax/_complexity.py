@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from rhpe_jax import _checks
 from rhpe_jax._certified import CertifiedRule
 from rhpe_jax._methods import Certified
 from rhpe_jax._problem import Problem
@@ -13,7 +14,6 @@ from rhpe_jax._solution import Solution
 from rhpe_jax._solve import flat_inputs, prepare
 from rhpe_jax._start import finite_start
 from rhpe_jax._tracing import UserFunction
-from rhpe_jax import _checks
 
 
 class IterationBounds(NamedTuple):

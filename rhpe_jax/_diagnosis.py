@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._arrays import epsilon, finite_or, inner, largest
-from rhpe_jax._model import Model
 from rhpe_jax._control import when
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
-from rhpe_jax._newton import Iterate
+from rhpe_jax._model import Model
 from rhpe_jax._optimality import Allowance
 from rhpe_jax._problem import Point, Problem
+from rhpe_jax._subproblem import Iterate
 from rhpe_jax._units import Units
-from rhpe_jax._tune import K
 
 
 class Proof(NamedTuple):
@@ -28,7 +27,7 @@ class Proof(NamedTuple):
 
 
 def _cancellation(like: Array) -> float:
-    return max(K("cancel", 1e-13), 8 * epsilon(like))
+    return max(1e-13, 8 * epsilon(like))
 
 
 def _leading(vector: Array, sizes: Array) -> Array:
@@ -49,7 +48,6 @@ def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance
     to_wall = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
     reach = jnp.minimum(to_wall, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
     margin = inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * row_terms)
-    if K("debug",0): jax.debug.print("   farkas cancel={:.1e} yg={:.1e} drop={:.1e} |y|={:.1e}", largest(jnp.nan_to_num(slope/terms)*jnp.isinf(reach)), inner(y,point.rows), inner(jnp.abs(slope), reach), largest(point.y))
     return Proof(inner(y, point.rows) - inner(jnp.abs(slope), reach) > margin, y)
 
 
@@ -59,7 +57,7 @@ def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
     if not box.sides:
         return jnp.zeros_like(x)
     force = -problem.pull_back(x, y)
-    return jnp.where(jnp.any(jnp.isfinite(box.limits) & (box.outward * force > 0), axis=0), force, 0.0)
+    return jnp.where(box.blocks(force), force, 0.0)
 
 
 def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
@@ -73,9 +71,8 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
     """Removes the part of a step that meets curvature or moves the rows it runs along, by inverse iteration."""
     problem, box, lengths = model.problem, model.problem.box, units.first_length
     slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
-    walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * step > 0), axis=0)
     ray = step / largest(step / lengths)
-    still = walled | (jnp.abs(ray) < slight**2 * lengths)
+    still = box.blocks(ray) | (jnp.abs(ray) < slight**2 * lengths)
     along = problem.is_equality | (model.jacobian.times(ray) > -slight * model.jacobian.row_sizes(jnp.abs(ray)))
     prices = jnp.where(problem.is_equality, 0.0, units.first_value / units.first_row)
     diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
@@ -89,8 +86,7 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
         return jnp.where(early, change, ray - change)
 
     ray = lax.fori_loop(0, 5, improve, ray)
-    walled = jnp.any(jnp.isfinite(box.limits) & (box.outward * ray > 0), axis=0)
-    return _leading(ray, jnp.where(still | walled, 0.0, jnp.abs(ray) / lengths))
+    return _leading(ray, jnp.where(still | box.blocks(ray), 0.0, jnp.abs(ray) / lengths))
 
 
 def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
@@ -105,7 +101,6 @@ def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
     # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
     falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
     tightening = jnp.abs(problem.project_dual(slopes[:, 1:])) - blur[:, 1:]
-    if K("debug",0): jax.debug.print("   ray falls={} rate={:.1e} |x|={:.1e} ", falls, jnp.max(jnp.nan_to_num(tightening/model.jacobian.row_sizes(jnp.abs(ray)))), largest(point.x))
     return Proof(falls & jnp.all(tightening <= tolerance * model.jacobian.row_sizes(jnp.abs(ray))), ray)
 
 

@@ -6,14 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rhpe_jax._model import Models
-from rhpe_jax._arrays import count, epsilon, largest, tiny
+from rhpe_jax._arrays import count, epsilon, largest
 from rhpe_jax._control import alike, varying_axes, while_loop
 from rhpe_jax._loop import Controls, Plan, Result
+from rhpe_jax._model import Models
 from rhpe_jax._problem import Data, Problem
 from rhpe_jax._status import Status
 from rhpe_jax._units import Units
@@ -38,7 +37,11 @@ def differentiable(plan: Plan, solve: Solver) -> Solver:
 
 def _tangent(plan: Plan, data: Data, data_tangent: Data, result: Result) -> Result:
     leaves, tree = jax.tree.flatten(data)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(data_tangent)) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+    moving = {
+        i: t
+        for i, t in enumerate(jax.tree.leaves(data_tangent))
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
     solved, problem = result.status == Status.SOLVED, Problem(plan.structure, data)
     units = lax.stop_gradient(result.units)
     active, pinned, wall = _active_set(problem, lax.stop_gradient(result), units)
@@ -49,7 +52,9 @@ def _tangent(plan: Plan, data: Data, data_tangent: Data, result: Result) -> Resu
 
     # A hair inside the box, where x log x and x**1.5 have finite second derivatives.
     box = problem.box
-    inward = -jnp.sum(box.outward * wall * lax.stop_gradient(box.room(result.x) - jnp.maximum(box.distance(result.x), 0)), axis=0)
+    inward = -jnp.sum(
+        box.outward * wall * lax.stop_gradient(box.room(result.x) - jnp.maximum(box.distance(result.x), 0)), axis=0
+    )
     x, y = result.x + jnp.where(pinned, jnp.nan_to_num(inward, posinf=0, neginf=0), 0.0), result.y
 
     def of_data(changed: dict[int, Array]) -> tuple[Array, ...]:
@@ -128,7 +133,9 @@ def _regularised(
     return apply
 
 
-def _refine(approximate: Callable[[Pair], Pair], units: Units, matrix: Callable[[Pair], Pair], right_side: Pair) -> Pair:
+def _refine(
+    approximate: Callable[[Pair], Pair], units: Units, matrix: Callable[[Pair], Pair], right_side: Pair
+) -> Pair:
     """Iterative refinement, which here is the proximal point method, for as long as its corrections shrink."""
 
     def size(pair: Pair) -> Array:

@@ -14,9 +14,37 @@ CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
 
 # An index or a predicate that depends on x is GENERAL, so the largest degree is right for these too.
 _LINEAR = frozenset(
-    "add add_any sub neg reduce_sum cumsum copy copy_p reshape squeeze transpose broadcast_in_dim rev pad tile "
-    "concatenate stack unstack split slice dynamic_slice dynamic_update_slice gather scatter scatter-add select_n "
-    "pvary reshard sharding_constraint".split()
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "reduce_sum",
+        "cumsum",
+        "copy",
+        "copy_p",
+        "reshape",
+        "squeeze",
+        "transpose",
+        "broadcast_in_dim",
+        "rev",
+        "pad",
+        "tile",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "slice",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "gather",
+        "scatter",
+        "scatter-add",
+        "select_n",
+        "pvary",
+        "reshard",
+        "sharding_constraint",
+    ]
 )
 _BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 _CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat2"})

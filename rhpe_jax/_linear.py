@@ -9,7 +9,6 @@ from jax import Array, lax
 from rhpe_jax._arrays import LinearMap, count, epsilon, inner
 from rhpe_jax._control import while_loop
 from rhpe_jax._operators import times, transposed_times
-from rhpe_jax._tune import K
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
@@ -47,9 +46,13 @@ class Search(NamedTuple):
     residual: Array
     direction: Array
     size: Array  # The squared residual in the preconditioner's norm.
+    goal: Array
     steps: Array
     definite: Array
-    converged: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.size <= self.goal
 
 
 def conjugate_gradients(
@@ -57,7 +60,7 @@ def conjugate_gradients(
 ) -> Search:
     direction = precondition(right_side)
     size = inner(right_side, direction)
-    goal = max(tolerance, epsilon(size) ** 0.75) ** 2 * size
+    floor = epsilon(size) ** 1.5 * size
 
     def step(old: Search) -> Search:
         image = matrix(old.direction)
@@ -67,7 +70,9 @@ def conjugate_gradients(
         smoothed = precondition(residual)
         size = inner(residual, smoothed)
         direction = smoothed + size / old.size * old.direction
-        return Search(answer, residual, direction, size, old.steps + 1, curvature > 0, size <= goal)
+        # The first step removes what the preconditioner knows exactly, which can dwarf the rest.
+        goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), floor), old.goal)
+        return Search(answer, residual, direction, size, goal, old.steps + 1, curvature > 0)
 
-    first = Search(jnp.zeros_like(direction), right_side, direction, size, count(), jnp.array(True), size == 0)
+    first = Search(jnp.zeros_like(direction), right_side, direction, size, floor, count(), jnp.array(True))
     return while_loop(lambda search: search.definite & ~search.converged & (search.steps < limit), step, first)

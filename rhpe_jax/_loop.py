@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,7 +23,6 @@ from rhpe_jax._rule import Rule
 from rhpe_jax._start import finite_start
 from rhpe_jax._status import RUNNING, Status
 from rhpe_jax._units import Units
-from rhpe_jax._tune import K
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +87,11 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
         # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
         request = rule.request(state.rule, point, units)
         if controls.warm is not None:
-            done = when(first & controls.warm, lambda: _optimality.assess(model, point, units, controls.tolerances).error <= 1, jnp.array(False))
+            done = when(
+                first & controls.warm,
+                lambda: _optimality.assess(model, point, units, controls.tolerances).error <= 1,
+                jnp.array(False),
+            )
             request = request._replace(max_steps=jnp.where(done, 0, request.max_steps))
         solution = solve_model(model, point, request, units, allowance)
         trial = rule.move(point, request, solution, units)
@@ -100,16 +102,26 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
 
         convex = _diagnosis.is_convex(model, point, solution, units, first)
         monitor = _monitor.update(
-            state.monitor, rule, model, point, trial, outcome, assessment, units, state.stale_units, convex, state.passes
+            state.monitor,
+            rule,
+            model,
+            point,
+            trial,
+            outcome,
+            assessment,
+            units,
+            state.stale_units,
+            convex,
+            state.passes,
         )
         if controls.warm is not None:
-            monitor = monitor._replace(status=jnp.where(done & convex & (monitor.best.rank < 0), Status.SOLVED, monitor.status))
+            monitor = monitor._replace(
+                status=jnp.where(done & convex & (monitor.best.rank < 0), Status.SOLVED, monitor.status)
+            )
         work = outcome.extragradient, outcome.solved_model, solution.steps
         entry = History(*assessment.residuals, outcome.step, *work)
         if plan.progress:
             _history.show(state.passes, entry)
-        if K("debug", 0):
-            jax.debug.print("pass {} A={} lam={:.1e} mu={:.1e} N={} ok={} t={:.1e} err={:.2e} strict={:.2e} res={} refreshed={}", state.passes, outcome.extragradient, outcome.step, solution.smoothing, solution.steps, solution.solved, trial.length, assessment.error, assessment.strict_error, assessment.residuals, state.stale_units)
         return State(
             point=outcome.point,
             rule=rule_state,
@@ -137,7 +149,7 @@ def _seek_feasibility(rule: Rule, start: Point, state: State) -> State:
     return state._replace(
         point=start,
         rule=rule.start(start, jnp.array(False)),
-        units=_units.unmeasured(start, state.units.first_value * epsilon(start.x) ** -K("feas", 0.7)),
+        units=_units.unmeasured(start, state.units.first_value * epsilon(start.x) ** -0.7),
         stale_units=jnp.array(True),
         monitor=_monitor.suspend(state.monitor),
     )

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._arrays import LinearMap, epsilon
+from rhpe_jax._arrays import LinearMap
 from rhpe_jax._control import when
 from rhpe_jax._hessian import Hessian, HessianMatrix, HessianProducts
 from rhpe_jax._jacobian import Jacobian, JacobianMatrix, JacobianProducts
@@ -13,13 +13,12 @@ from rhpe_jax._jaxprs import QUADRATIC
 from rhpe_jax._linear import cholesky_solver, conjugate_gradients, woodbury_solver
 from rhpe_jax._operators import row_norms
 from rhpe_jax._problem import Problem, Structure
-from rhpe_jax._tune import K
 
 DENSE_LIMIT = 2**28  # The most entries, n (n + m), that may be formed.
 _DENSE_VARIABLES = 3000  # Past this, a factorisation costs more than the products that replace it.
 _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products before forming a new Hessian.
 _STIFF_ROWS, _STIFF_ENTRIES = 128, 2**25  # The most rows, and entries, that conjugate gradients precondition exactly.
-_ITERATIONS = 1000
+_ITERATIONS, _TOLERANCE = 1000, 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +44,7 @@ def choose_backend(linear_solver: str, structure: Structure) -> Backend:
     if linear_solver == "cg" or (linear_solver == "auto" and (variables > _DENSE_VARIABLES or entries > DENSE_LIMIT)):
         return Backend(hessian_matrix=False, jacobian_matrix=few_rows, may_factor=False)
     changing = structure.curved_rows or structure.objective.degree > QUADRATIC
-    products_first = linear_solver == "auto" and changing and few_rows and variables >= K("costly", _COSTLY_HESSIAN)
+    products_first = linear_solver == "auto" and changing and few_rows and variables >= _COSTLY_HESSIAN
     return Backend(hessian_matrix=not products_first, jacobian_matrix=True, may_factor=True)
 
 
@@ -68,7 +67,9 @@ class Models:
     def at(self, x: Array, lengths: Array) -> "Model":
         """`lengths` are the variables' scales, for the estimates that stand in for matrices."""
         hessian = self._hessian or self.hessian(self.problem.objective_hessian(x), lengths)
-        jacobian = self._jacobian or (JacobianMatrix if self.backend.jacobian_matrix else JacobianProducts)(self.problem, x)
+        jacobian = self._jacobian or (JacobianMatrix if self.backend.jacobian_matrix else JacobianProducts)(
+            self.problem, x
+        )
         return Model(self, x, lengths, hessian, jacobian)
 
 
@@ -106,9 +107,7 @@ class Model:
         def solve(right_side: Array) -> Array:
             # Forming the Hessian takes n products, but in blocks, which are several times faster.
             limit = diagonal.size // 6 if backend.may_factor else _ITERATIONS
-            search = conjugate_gradients(product, precondition, right_side, limit, K("cgtol", 1e-3))
-            if K("debug",0):
-                import jax; jax.debug.print("      newton cg {}", search.steps)
+            search = conjugate_gradients(product, precondition, right_side, limit, _TOLERANCE)
             if not backend.may_factor:
                 return search.answer
             return when(~search.converged, lambda: factored()(right_side), search.answer)

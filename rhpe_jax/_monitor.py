@@ -7,9 +7,9 @@ from jax import Array
 
 from rhpe_jax import _diagnosis
 from rhpe_jax._arrays import choose, count, largest
-from rhpe_jax._model import Model
 from rhpe_jax._control import when
 from rhpe_jax._diagnosis import Proof
+from rhpe_jax._model import Model
 from rhpe_jax._optimality import Assessment
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._rule import Outcome, Rule, Trial

@@ -57,7 +57,9 @@ def projection(
 
     def project(target: Any, earlier: Solution | None) -> Solution:
         def squares(x: Any, *_: Any) -> Any:
-            return sum(jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(target), strict=True)) / 2
+            return (
+                sum(jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(target), strict=True)) / 2
+            )
 
         return solve(
             squares, g, target, args, eq=eq, bounds=bounds, method=method, atol=atol, rtol=rtol, max_steps=max_steps,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax import _units
-from rhpe_jax._arrays import epsilon, inner, largest, tiny
+from rhpe_jax._arrays import epsilon, inner, largest, tiny, total
 from rhpe_jax._model import Model
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._units import Units
@@ -57,14 +57,13 @@ def bound_multipliers(problem: Problem, point: Point, units: Units) -> Array:
 def _kkt(problem: Problem, point: Point, units: Units) -> tuple[Array, Array, Array, Array]:
     """Returns the bounds' net multipliers, stationarity, violations and the signed complementary products."""
     box, pushes = problem.box, bound_multipliers(problem, point, units)
-    y_bounds = jnp.sum(box.outward * pushes, axis=0)
+    y_bounds = box.net(pushes)
     products = jnp.append(-point.y * point.rows, jnp.where(pushes > 0, pushes * box.distance(point.x), 0.0))
     return y_bounds, point.lagrangian_gradient + y_bounds, problem.project_dual(point.rows), products
 
 
 def _worst(allowance: Allowance, stationarity: Array, violations: Array, gap: Array) -> Array:
-    dual, primal = largest(stationarity / allowance.stationarity), largest(violations / allowance.rows)
-    return jnp.maximum(jnp.maximum(dual, primal), gap / allowance.gap)
+    return largest(stationarity / allowance.stationarity, violations / allowance.rows, gap / allowance.gap)
 
 
 def error(problem: Problem, point: Point, units: Units, allowance: Allowance) -> Array:
@@ -78,17 +77,23 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
     extent, prices = units.extent(point.x), jnp.abs(point.y)
     y_bounds, stationarity, violations, products = _kkt(problem, point, units)
 
-    reactions, spring, row_terms = model.jacobian.column_sizes(prices), model.hessian.sizes(extent), model.jacobian.row_sizes(extent)
-    gap_terms = inner(prices, row_terms) + inner(jnp.abs(y_bounds), extent)
+    reactions, spring, row_terms = (
+        model.jacobian.column_sizes(prices),
+        model.hessian.sizes(extent),
+        model.jacobian.row_sizes(extent),
+    )
+    gap_terms = total(prices * row_terms, jnp.abs(y_bounds) * extent)
     stale_units = _units.are_stale(units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
-    duality_gap = jnp.abs(inner(point.x, stationarity) + jnp.sum(products))
+    duality_gap = jnp.abs(total(point.x * stationarity, products))
     duality_gap -= relative * inner(jnp.abs(point.gradient) + reactions + spring, extent)
 
     # Where there is no answer the iterates diverge, and any residual is small beside their terms. So the terms count
     # only up to a multiple of the scales at the start.
     most = usual**-0.25
     damping = jnp.minimum(1.0, most / largest(extent / units.first_length))
-    most_force = most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length)) / units.first_length
+    most_force = (
+        most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length)) / units.first_length
+    )
     forces = jnp.abs(point.gradient) + jnp.minimum(reactions, most_force)
     force_unit = jnp.minimum(units.value / units.length, most_force)
     own, noise = jnp.maximum(jnp.maximum(absolute, relative), usual), min(1e3 * epsilon(extent), usual / 10)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._arrays import LinearMap, epsilon, finite_or, tiny
+from rhpe_jax._arrays import LinearMap, epsilon, every, finite_or, tiny
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 
 
@@ -74,7 +74,7 @@ class Box(NamedTuple):
 
     @property
     def width(self) -> Array:
-        return self.limits[1] - self.limits[0] if len(self.sides) == 2 else jnp.full_like(self.limits.sum(0), jnp.inf)
+        return self.limits[1] - self.limits[0] if len(self.sides) == 2 else self.both(self.limits[:0]) + jnp.inf
 
     @property
     def fixed(self) -> Array:
@@ -91,6 +91,20 @@ class Box(NamedTuple):
     def room(self, x: Array) -> Array:
         """The distance to each wall, kept from rounding to 0; and 1 where there is no wall."""
         return jnp.where(self.walls, jnp.maximum(self.distance(x), epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5), 1.0)
+
+    def both(self, by_side: Array) -> Array:
+        return sum(by_side, jnp.zeros(self.limits.shape[1], self.limits.dtype))
+
+    def net(self, by_side: Array) -> Array:
+        """Upper minus lower."""
+        return self.both(self.outward * by_side)
+
+    def either(self, by_side: Array) -> Array:
+        return self.both(by_side) > 0
+
+    def blocks(self, direction: Array) -> Array:
+        """The variables that would meet a bound in this direction."""
+        return self.either(jnp.isfinite(self.limits) & (self.outward * direction > 0))
 
     def snap(self, x: Array, chosen: Array) -> Array:
         """Puts x on the chosen bounds."""
@@ -116,7 +130,7 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> Array:
-        return jnp.isfinite(jnp.concatenate([self.value[None], self.rows, self.lagrangian_gradient])).all()
+        return every(*map(jnp.isfinite, (self.value, self.rows, self.lagrangian_gradient)))
 
 
 class Problem:
@@ -169,7 +183,9 @@ class Problem:
 
     def row_hessian(self, x: Array, y: Array) -> LinearMap:
         """Of y'g."""
-        return self._second_derivative(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
+        return (
+            self._second_derivative(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
+        )
 
     def _second_derivative(self, gradient: LinearMap, x: Array) -> LinearMap:
         # x**1.5 has a gradient at 0 but no Hessian. The search makes up for the missing curvature.

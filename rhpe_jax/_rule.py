@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from rhpe_jax._certificate import Certificate
-from rhpe_jax._newton import Iterate, Request
 from rhpe_jax._optimality import Assessment
 from rhpe_jax._problem import Point
+from rhpe_jax._subproblem import Iterate, Request
 from rhpe_jax._units import Units
 
 

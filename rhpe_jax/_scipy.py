@@ -105,7 +105,7 @@ def minimize(
         raise ValueError(f"`x0` must be a vector, but has shape {start.shape}. For other shapes, use rhpe.solve.")
     ranges = [_as_range(item) for item in listed]
     # SciPy turns jac=True into a caching wrapper that needs concrete numbers.
-    paired = jac is True or getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
+    paired = jac is True or (getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"))
     function = getattr(fun, "fun", fun) if paired else fun
 
     def objective(x: Array, *args: Any) -> Array:

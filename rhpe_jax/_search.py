@@ -7,11 +7,9 @@ from jax import Array
 
 from rhpe_jax._arrays import choose, count, epsilon
 from rhpe_jax._control import while_loop
-from rhpe_jax._newton import Iterate, Request
 from rhpe_jax._problem import Point, Problem
 from rhpe_jax._rule import Trial
-from rhpe_jax._subproblem import phi, psi
-from rhpe_jax._tune import K
+from rhpe_jax._subproblem import Iterate, Request, phi, psi
 from rhpe_jax._units import Units
 
 _EVALUATIONS = 64
@@ -32,7 +30,7 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
     That minimiser lies where the function bends, which the next model then sees. An exact step is taken whole or not
     at all.
     """
-    box, prox, exact, target = problem.box, request.prox, request.active_set, solution.point
+    box, prox, exact, target = problem.box, request.prox, request.exact, solution.point
     dx, noise = target.x - point.x, epsilon(point.x)
     # A refused exact step falls back on the old x, with its slack rows' multipliers at 0.
     y = jnp.where(exact & ~problem.is_equality & (point.y < -units.metric_y * point.rows), 0.0, point.y)
@@ -60,11 +58,13 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
 
         # Far out on exp(x) or x**4 the model stops short, and the slope is still steep where it lands.
         steep = (slope < jnp.where(length > 1, 0.0, old_slope / 4)) & (old_slope < 0)
-        level = fell & (slope <= jnp.where(whole, K("over", 0.9), 0.25) * jnp.abs(old_slope))
+        level = fell & (slope <= jnp.where(whole, 0.9, 0.25) * jnp.abs(old_slope))
         serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
         polishes = whole & (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
         accepted = finite & jnp.where(exact, polishes, serves)
-        kept = choose(accepted | (exact & finite), Trial(trial, length, accepted, close & accepted, distance), state.kept)
+        kept = choose(
+            accepted | (exact & finite), Trial(trial, length, accepted, close & accepted, distance), state.kept
+        )
 
         low, high = jnp.where(accepted, length, state.low), jnp.where(accepted, state.high, length)
         following = jnp.where(low > 0, jnp.minimum(2 * low, (low + high) / 2), high * jnp.where(high > 0.1, 0.5, 0.1))

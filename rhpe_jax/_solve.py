@@ -1,7 +1,6 @@
 """The main entry point."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -156,7 +155,9 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
 
 def flat_inputs(structure: Structure, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:
     dtype, axes = inputs.tolerances[0].dtype, varying_axes(inputs)
-    sides = [flatten(list(map(jnp.broadcast_to, inputs.bounds[side], layouts.x.shapes)), dtype) for side in structure.sides]
+    sides = [
+        flatten(list(map(jnp.broadcast_to, inputs.bounds[side], layouts.x.shapes)), dtype) for side in structure.sides
+    ]
     limits = jnp.stack(sides) if sides else jnp.zeros((0, structure.variables), dtype)
     x, y, warm = flatten(inputs.x0, dtype), jnp.zeros(structure.row_count, dtype), None
     if inputs.warm_start is not None:

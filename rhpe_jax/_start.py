@@ -21,7 +21,7 @@ def finite_start(problem: Problem, x: Array, y: Array) -> Point:
     def attempt(search: tuple[Array, Point]) -> tuple[Array, Point]:
         nudge = jnp.asarray(_NUDGES, x.dtype)[search[0]] * spread * jnp.where(x == 0, 1.0, jnp.abs(x))
         nudge = jnp.clip(nudge, -box.width / 4, box.width / 4)
-        blocked = jnp.any(box.outward * nudge >= box.distance(x), axis=0)
+        blocked = box.either(box.outward * nudge >= box.distance(x))
         return search[0] + 1, problem.evaluate(box.clip(x + jnp.where(blocked, -nudge, nudge)), y)
 
     nowhere = Point(x, y, jnp.full((), jnp.nan, x.dtype), x, y, x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._arrays import inner, tiny
+from rhpe_jax._arrays import inner, tiny, total
 from rhpe_jax._problem import Point, Problem
 
 
@@ -26,7 +26,33 @@ class Prox(NamedTuple):
 
     def distance_squared(self, point: Point) -> Array:
         dy = point.y - self.centre_y
-        return inner(point.x - self.centre_x, self.pull(point.x)) + inner(dy, dy / self.step_y)
+        return total((point.x - self.centre_x) * self.pull(point.x), dy * (dy / self.step_y))
+
+
+class Request(NamedTuple):
+    """What a step rule asks of the model solve."""
+
+    prox: Prox
+    smoothing: Array
+    smoothing_ceiling: Array
+    wall_multipliers: Array
+    exact: Array
+    relative_error: Array | float  # Stop once sqrt(Psi) is at most this share of the distance to the centre,
+    good_enough: Array | float  # or the model's KKT error is at most this.
+    max_steps: Array
+
+
+class Iterate(NamedTuple):
+    """The state of the model solve."""
+
+    point: Point  # Of the model; its `value` is not kept up.
+    tilt: Array
+    prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
+    wall_multipliers: Array
+    smoothing: Array
+    psi: Array
+    steps: Array
+    solved: Array
 
 
 def extragradient(problem: Problem, prox: Prox, point: Point) -> tuple[Array, Array]:
@@ -39,11 +65,11 @@ def psi(problem: Problem, prox: Prox, point: Point) -> Array:
     """The paper's error measure: 0 exactly at the proximal saddle point."""
 
     def part(z: Array, shifted: Array, projected: Array, step: Array) -> Array:
-        return inner((z - projected) / step, (z - projected) - 2 * (shifted - projected))
+        return (z - projected) / step * ((z - projected) - 2 * (shifted - projected))
 
     x, y = extragradient(problem, prox, point)
     primal = part(point.x, prox.centre_x - prox.step_x * point.lagrangian_gradient, x, prox.step_x)
-    return primal + part(point.y, prox.shifted_rows(point.rows), y, prox.step_y)
+    return total(primal, part(point.y, prox.shifted_rows(point.rows), y, prox.step_y))
 
 
 def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) -> tuple[Array, Array]:
@@ -59,11 +85,13 @@ def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction:
     """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
     plus, room = smooth_split(problem, prox, point.rows, smoothing)[0], box.room(point.x)
-    by_row = plus * plus / (2 * prox.step_y) + smoothing * jnp.log(jnp.where(problem.is_equality, 1.0, plus + tiny(plus)))
-    by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * jnp.sum(jnp.log(room), axis=0)
-    barrier = smoothing * jnp.sum(box.walls * box.outward / room, axis=0)
+    by_row = plus * plus / (2 * prox.step_y) + smoothing * jnp.log(
+        jnp.where(problem.is_equality, 1.0, plus + tiny(plus))
+    )
+    by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * box.both(jnp.log(room))
+    barrier = smoothing * box.net(box.walls / room)
     gradient = point.gradient + pull + problem.pull_back(point.x, plus) + barrier
-    return point.value + jnp.sum(by_row) + jnp.sum(by_variable), inner(gradient, direction)
+    return point.value + total(by_row, by_variable), inner(gradient, direction)
 
 
 def pair_count(problem: Problem) -> Array:

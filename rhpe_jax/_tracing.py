@@ -59,15 +59,22 @@ def trace(
     def rows(flat: Array, args: tuple[Any, ...]) -> Array:
         return flatten([call("g", g, flat, args), call("eq", eq, flat, args)], dtype)
 
-    point = jax.eval_shape(lambda: vary(jnp.zeros(x.size, dtype), axes)) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
-    (traced_f, f_data), (traced_rows, row_data) = _trace_one(objective, args, point, axes), _trace_one(rows, args, point, axes)
+    point = (
+        jax.eval_shape(lambda: vary(jnp.zeros(x.size, dtype), axes)) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
+    )
+    (traced_f, f_data), (traced_rows, row_data) = (
+        _trace_one(objective, args, point, axes),
+        _trace_one(rows, args, point, axes),
+    )
 
     # Only the trace shows what the functions close over, and whether they round to float32.
     rounds = traced_f.degree > _jaxprs.CONSTANT and outputs["f"].dtype == jnp.float32
     found = jnp.dtype(jnp.float32 if rounds else dtype), axes | varying_axes([f_data, row_data])
     if found != (dtype, axes):
         return trace(f, g, eq, args, x, *found)
-    return Traced(traced_f, traced_rows, f_data, row_data, Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"])), *found)
+    return Traced(
+        traced_f, traced_rows, f_data, row_data, Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"])), *found
+    )
 
 
 def _trace_one(

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._arrays import choose, epsilon, finite_or, tiny
+from rhpe_jax._arrays import choose, epsilon, every, finite_or, tiny
 from rhpe_jax._model import Model
 from rhpe_jax._problem import Point
 from rhpe_jax._subproblem import Prox
-from rhpe_jax._tune import K
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
 _DUST = 1e-12  # A right-hand side this small beside its row's coefficients is round-off, and sets no scale.
@@ -26,11 +25,11 @@ class Units(NamedTuple):
 
     @property
     def metric_x(self) -> Array:
-        return K("mx", 1.0) * self.length * (self.length / self.value)
+        return self.length * (self.length / self.value)
 
     @property
     def metric_y(self) -> Array:
-        return jnp.maximum(K("my", 1.0) * self.value / self.row / self.row, tiny(self.row))
+        return jnp.maximum(self.value / self.row / self.row, tiny(self.row))
 
     def prox_at(self, point: Point) -> Prox:
         """Against this, the point's Psi is a merit function: 0 exactly at an answer."""
@@ -73,7 +72,8 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     free = jnp.minimum(width, 1 / (slope / value + jnp.sqrt(curvature / value)))
     stretched = jnp.minimum(jnp.minimum(free, 1.0) / _DRIFT, epsilon(span) ** -0.25 * span)
     length = jnp.minimum(jnp.maximum(span, first * stretched), free)
-    length = _positive_or(jnp.maximum(length, extent), old.length)
+    # A variable that is forced to 0 keeps its length, or the multipliers of its rows would grow without need.
+    length = _positive_or(jnp.maximum(length, jnp.maximum(extent, jnp.minimum(old.first_length, 1.0))), old.length)
     row = _positive_or(model.jacobian.row_sizes(length) + jnp.minimum(jnp.abs(point.rows), far), 1.0)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
     return Units(length, row, value, *firsts, old.least_value)
@@ -83,6 +83,6 @@ def are_stale(units: Units, point: Point, force: Array, row_terms: Array) -> Arr
     """Whether the point has left the scales that were measured. `force` is the size of the gradient's terms."""
     extent = units.extent(point.x)
     value = jnp.maximum(jnp.mean(force * extent), units.least_value)
-    outgrown = jnp.any(extent > _DRIFT * units.length) | (value > _DRIFT * units.value)
-    shrunk = jnp.any(row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2) | (value < units.value / _DRIFT)
-    return outgrown | shrunk
+    shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2
+    drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
+    return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)

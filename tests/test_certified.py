@@ -37,7 +37,9 @@ def g(x):
 
 def derivatives(x):
     s = 1 / (1 + np.exp(-A @ x))
-    return s[:, None] * A + np.outer(C, x) + B, np.einsum("i,ij,ik->ijk", s * (1 - s), A, A) + C[:, None, None] * np.eye(3)
+    return s[:, None] * A + np.outer(C, x) + B, np.einsum("i,ij,ik->ijk", s * (1 - s), A, A) + C[
+        :, None, None
+    ] * np.eye(3)
 
 
 def lagrangian_gradient(z):
@@ -69,14 +71,18 @@ def algorithm_1():
     h = scipy.optimize.brentq(lambda h: THETA * (1 + h) * (1 + h * (1 + 1 / SIGMA)) ** 2 - 1, 0, 9, xtol=1e-15)
     tau, centre = h / (1 + h), np.append(X0, np.zeros(3))
     size = np.linalg.norm(np.append(lagrangian_gradient(centre), values(X0)[1:]))
-    step = np.roots([2 * np.linalg.norm(LIPSCHITZ[1:]) * size**2 / 3, LIPSCHITZ[0] / 2 * size, 0, -(THETA**2)]).real.max()
+    step = np.roots(
+        [2 * np.linalg.norm(LIPSCHITZ[1:]) * size**2 / 3, LIPSCHITZ[0] / 2 * size, 0, -(THETA**2)]
+    ).real.max()
     trial, trace = centre, []
     for _ in range(ITERATIONS):
         rows, slope, radius = values(trial[:3])[1:], lagrangian_gradient(trial), rho(trial[3:], THETA**2 / step)
         w = np.maximum(-(rows + centre[3:] / step), 0)
         is_a = radius <= SIGMA * np.linalg.norm(trial - centre)
         v = np.append(slope, -rows - w)
-        trace.append(SimpleNamespace(centre=centre, trial=trial, step=step, rho=radius, is_a=is_a, v=v, eps=trial[3:] @ w))
+        trace.append(
+            SimpleNamespace(centre=centre, trial=trial, step=step, rho=radius, is_a=is_a, v=v, eps=trial[3:] @ w)
+        )
         if is_a:
             centre, step = centre - tau * step * v, (1 - tau) * step
         else:
@@ -141,7 +147,9 @@ def test_rates(run):
         small = sizes[:i] <= d0**2 / (t * (1 - SIGMA) * eta)
         assert np.any(small & (eps[:i] <= SIGMA**2 * d0**3 / (t**1.5 * (1 - SIGMA**2) ** 1.5 * 2 * eta)))
     mean = lane(run.after.ergodic_certificate, a_steps + 1)
-    assert np.all(np.linalg.norm(np.hstack([mean.p, mean.q]), axis=1) <= 2 * d0**2 / (progress**1.5 * np.sqrt(1 - SIGMA**2) * eta))
+    assert np.all(
+        np.linalg.norm(np.hstack([mean.p, mean.q]), axis=1) <= 2 * d0**2 / (progress**1.5 * np.sqrt(1 - SIGMA**2) * eta)
+    )
     assert np.all(mean.eps <= 2 * d0**3 / (progress**1.5 * (1 - SIGMA**2) * eta))
 
 
@@ -154,8 +162,13 @@ def test_iteration_bounds(run, delta, eps):
 
     d0, tau, eta, step, s = run.d0, run.tau, run.eta, run.steps[0], SIGMA
     top = rho(np.zeros(3), THETA**2 / step)
-    tail = np.ceil(np.log(max(1, (1 + 1 / s) * top / (delta * step), top**2 / (2 * eps * step))) / np.log(1 / (1 - tau)))
-    m = max(d0**2 / (delta * tau * (1 - s) * eta), s ** (4 / 3) * d0**2 / (eps ** (2 / 3) * tau * (1 - s * s) * (2 * eta) ** (2 / 3)))
+    tail = np.ceil(
+        np.log(max(1, (1 + 1 / s) * top / (delta * step), top**2 / (2 * eps * step))) / np.log(1 / (1 - tau))
+    )
+    m = max(
+        d0**2 / (delta * tau * (1 - s) * eta),
+        s ** (4 / 3) * d0**2 / (eps ** (2 / 3) * tau * (1 - s * s) * (2 * eta) ** (2 / 3)),
+    )
     by_v = d0 ** (4 / 3) / (delta ** (2 / 3) * tau * (eta * np.sqrt(1 - s)) ** (2 / 3))
     m_tilde = 2 ** (2 / 3) * max(by_v, d0**2 / (eps ** (2 / 3) * tau * (eta * (1 - s * s)) ** (2 / 3)))
     assert tuple(most) == (2 * np.ceil(m) + tail, 2 * np.ceil(m_tilde) + tail)

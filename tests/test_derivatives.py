@@ -108,14 +108,22 @@ def test_gradient_through_a_warm_started_scan():
         return rhpe.solve(lambda x: jnp.sum((x - p) ** 2), ball, jnp.zeros(2), warm_start=earlier)
 
     point = jnp.array([2.0, 1.0])
-    assert_allclose(jax.jit(jax.grad(loss), static_argnums=1)(point, project), jax.grad(lambda p: 3 * p[0] / jnp.linalg.norm(p))(point), atol=1e-7)
+    assert_allclose(
+        jax.jit(jax.grad(loss), static_argnums=1)(point, project),
+        jax.grad(lambda p: 3 * p[0] / jnp.linalg.norm(p))(point),
+        atol=1e-7,
+    )
 
 
 def test_odd_units_do_not_change_the_derivative():
     units = np.array([1e-7, 1e6])
 
     def answer(p):
-        sol = rhpe.solve(lambda x: 1e-9 * jnp.sum((x / units - p[:2]) ** 2), lambda x: 1e8 * ((x / units) @ (x / units) - p[2] ** 2), jnp.zeros(2))
+        sol = rhpe.solve(
+            lambda x: 1e-9 * jnp.sum((x / units - p[:2]) ** 2),
+            lambda x: 1e8 * ((x / units) @ (x / units) - p[2] ** 2),
+            jnp.zeros(2),
+        )
         return sol.x / units
 
     assert_allclose(jax.jacrev(answer)(BALL), jax.jacfwd(onto_ball_exactly)(BALL)[:2], atol=1e-6)
@@ -196,7 +204,14 @@ def test_equinox_modules_integers_and_strings_as_args():
         return jnp.sum(x * jnp.log(x)) - layer(jnp.ones(size))[order] @ x
 
     def loss(layer):
-        return rhpe.solve(f, None, jnp.ones(3), (layer, jnp.array([2, 0, 1]), 2, "softmax"), eq=lambda x, *_: simplex(x), bounds=(0, None)).x[0]
+        return rhpe.solve(
+            f,
+            None,
+            jnp.ones(3),
+            (layer, jnp.array([2, 0, 1]), 2, "softmax"),
+            eq=lambda x, *_: simplex(x),
+            bounds=(0, None),
+        ).x[0]
 
     expected = eqx.filter_grad(lambda layer: jax.nn.softmax(layer(jnp.ones(2)))[2])(layer)
     chex.assert_trees_all_close(eqx.filter_jit(eqx.filter_grad(loss))(layer), expected, atol=1e-7)

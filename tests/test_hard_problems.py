@@ -73,7 +73,9 @@ def test_a_row_that_is_nearly_tight_at_the_start(margin):
 @pytest.mark.parametrize("x0", [np.full(4, 0.25), np.zeros(4), np.array([1.0, 0, 0, 0])])
 @pytest.mark.parametrize("costs", [np.zeros(4), np.array([0.0, 8.0, 20.0, 45.0])])
 def test_entropy_near_and_from_the_boundary(x0, costs):
-    check(rhpe.solve(neg_entropy, None, x0, (costs,), eq=lambda x, _: simplex(x), bounds=POSITIVE), jax.nn.softmax(-costs))
+    check(
+        rhpe.solve(neg_entropy, None, x0, (costs,), eq=lambda x, _: simplex(x), bounds=POSITIVE), jax.nn.softmax(-costs)
+    )
 
 
 def test_entropy_forced_onto_a_face():
@@ -108,7 +110,9 @@ def test_norm_started_at_its_kink():
 
 
 def test_repeated_and_dependent_rows():
-    sol = rhpe.solve(to_twos, lambda x: jnp.full(3, ball(x)), [3.0, 0.0], eq=lambda x: np.array([1, 1, -2]) * (x[0] - x[1]))
+    sol = rhpe.solve(
+        to_twos, lambda x: jnp.full(3, ball(x)), [3.0, 0.0], eq=lambda x: np.array([1, 1, -2]) * (x[0] - x[1])
+    )
     check(sol, HALF)
 
 

@@ -46,5 +46,11 @@ def test_fingerprints_tell_programs_apart():
         return _jaxprs.fingerprint(closed.jaxpr, closed.consts)
 
     assert key(lambda x: M @ x) == key(lambda x: (2 * M) @ x)
-    different = [lambda x: 2 * x, lambda x: 3 * x, lambda x: x**3, jax.jit(lambda x: M @ x), jax.jit(lambda x: (2 * M) @ x)]
+    different = [
+        lambda x: 2 * x,
+        lambda x: 3 * x,
+        lambda x: x**3,
+        jax.jit(lambda x: M @ x),
+        jax.jit(lambda x: (2 * M) @ x),
+    ]
     assert len(set(map(key, different))) == len(different)

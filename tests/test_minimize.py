@@ -21,7 +21,12 @@ FORMS = {
     "pairs": {"bounds": [(None, 1), (0, None), (None, None)]},
     "dense": {"constraints": LinearConstraint(ROWS, [1, -1, -0.2], [1, 2, np.inf]), "bounds": Bounds(-2, [1.2, 5, 5])},
     "sparse": {"constraints": [LinearConstraint(scipy.sparse.csr_array(ROWS), [2, -1, -np.inf], [3, 1, 0])]},
-    "nonlinear": {"constraints": (NonlinearConstraint(lambda x: x @ x, -np.inf, 1), NonlinearConstraint(lambda x: -jnp.exp(-x), -1.2, np.inf))},
+    "nonlinear": {
+        "constraints": (
+            NonlinearConstraint(lambda x: x @ x, -np.inf, 1),
+            NonlinearConstraint(lambda x: -jnp.exp(-x), -1.2, np.inf),
+        )
+    },
     "dicts": {
         "constraints": [
             {"type": "ineq", "fun": lambda x, radius: radius - x @ x, "args": (1.0,)},

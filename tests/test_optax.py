@@ -38,9 +38,13 @@ def test_training_through_a_solve_recovers_the_planted_parameters():
 
 
 def test_adam_stays_feasible_and_warm_starts():
-    projection = rhpe.projection(lambda p: ball(p["w"]), eq=lambda p: p["w"].sum() - p["b"], bounds=({"w": -0.1, "b": None}, None))
+    projection = rhpe.projection(
+        lambda p: ball(p["w"]), eq=lambda p: p["w"].sum() - p["b"], bounds=({"w": -0.1, "b": None}, None)
+    )
     start = {"w": jnp.zeros(3), "b": jnp.array(0.0)}
-    path, states = train(lambda p: -p["w"][0] + p["w"][1] - p["b"] ** 2 / 10, optax.chain(optax.adam(0.05), projection), start, 80)
+    path, states = train(
+        lambda p: -p["w"][0] + p["w"][1] - p["b"] ** 2 / 10, optax.chain(optax.adam(0.05), projection), start, 80
+    )
     assert np.all(states[-1].status == rhpe.Status.SOLVED)
     assert np.sum(path["w"] ** 2, axis=1).max() == pytest.approx(1, abs=1e-8)
     assert path["w"].min() == pytest.approx(-0.1, abs=1e-12)

@@ -48,7 +48,9 @@ def test_warm_starts_halve_the_newton_steps():
 
 
 @pytest.mark.parametrize(
-    "case", [Case("entropy", 20_000, 20), Case("logistic", 300, 10), Case("qp", 100, 200), Case("geometric", 30, 150)], ids=str
+    "case",
+    [Case("entropy", 20_000, 20), Case("logistic", 300, 10), Case("qp", 100, 200), Case("geometric", 30, 150)],
+    ids=str,
 )
 def test_matrix_free(case):
     data = case.data(0)

@@ -31,7 +31,9 @@ def test_most_impossible_problems_get_their_proof(kind, outcome):
 @pytest.mark.parametrize("method", [rhpe.Adaptive("dense"), rhpe.Adaptive("cg")])
 def test_multipliers_prove_infeasibility(method):
     rows, sides = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]]), np.array([1.0, 50.0])
-    sol = rhpe.solve(to_twos, lambda x: rows @ x - sides, np.zeros(3), eq=lambda x: x[1] - x[2], bounds=(0.6, None), method=method)
+    sol = rhpe.solve(
+        to_twos, lambda x: rows @ x - sides, np.zeros(3), eq=lambda x: x[1] - x[2], bounds=(0.6, None), method=method
+    )
     assert sol.status == Status.INFEASIBLE and sol.y.min() >= 0 and sol.y_bounds.max() <= 0
     assert_allclose(sol.y @ rows + sol.y_eq * np.array([0, 1, -1]) + sol.y_bounds, 0, atol=1e-10)
     assert -sol.y @ sides - 0.6 * sol.y_bounds.sum() > 0.01
@@ -44,7 +46,8 @@ def test_curved_infeasibility():
 
 
 @pytest.mark.parametrize(
-    ("bounds", "status"), [((2.0, 1.0), Status.INFEASIBLE), ((np.inf, np.inf), Status.INFEASIBLE), ((np.nan, 1.0), Status.NON_FINITE)]
+    ("bounds", "status"),
+    [((2.0, 1.0), Status.INFEASIBLE), ((np.inf, np.inf), Status.INFEASIBLE), ((np.nan, 1.0), Status.NON_FINITE)],
 )
 def test_impossible_bounds(bounds, status):
     assert rhpe.solve(to_twos, None, np.zeros(2), bounds=bounds).status == status
@@ -99,11 +102,18 @@ def test_nonconvex(problem):
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_non_finite_data(where, bad):
     data = np.where(np.arange(3) == where, bad, 1.0)
-    sol = rhpe.solve(lambda x: data[:1] @ x[:1] ** 2, lambda x: ball(x) + jnp.asarray(data)[1], np.ones(2), eq=lambda x: simplex(x * data[2:]))
+    sol = rhpe.solve(
+        lambda x: data[:1] @ x[:1] ** 2,
+        lambda x: ball(x) + jnp.asarray(data)[1],
+        np.ones(2),
+        eq=lambda x: simplex(x * data[2:]),
+    )
     assert sol.status == Status.NON_FINITE and not sol.success
 
 
-@pytest.mark.parametrize("kink", [lambda x: jnp.abs(x - 1).sum() + x @ x / 10, lambda x: jnp.max(jnp.append(x - 1, 2 - x.sum()))])
+@pytest.mark.parametrize(
+    "kink", [lambda x: jnp.abs(x - 1).sum() + x @ x / 10, lambda x: jnp.max(jnp.append(x - 1, 2 - x.sum()))]
+)
 def test_a_kink_gives_the_right_point_or_stalls(kink):
     for x0 in np.random.default_rng(0).normal(size=(5, 2)) * 3:
         sol = rhpe.solve(kink, lambda x: x @ x - 50, x0)

@@ -58,7 +58,9 @@ def test_nested_vmap():
 
 def test_true_lanes_as_accelerators_run_them():
     def solve(target, radius):
-        plan, layouts, inputs = _solve.prepare(distance, in_ball, jnp.zeros(2), (target, radius), None, (None, 5.0), rhpe.Adaptive())
+        plan, layouts, inputs = _solve.prepare(
+            distance, in_ball, jnp.zeros(2), (target, radius), None, (None, 5.0), rhpe.Adaptive()
+        )
         return _loop.run(plan, *_solve.flat_inputs(plan.structure, layouts, inputs))
 
     lanes, mapped = jax.jit(jax.vmap(solve))(TARGETS, RADII), jax.vmap(project)(TARGETS, RADII)
@@ -109,7 +111,9 @@ def test_export_for_accelerators(linear_solver):
         return jax.vmap(lambda target: project(target, method=rhpe.Adaptive(linear_solver)).x)(targets).sum()
 
     for platform in ("cuda", "tpu"):
-        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(TARGETS.astype(np.float32))
+        exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])(
+            TARGETS.astype(np.float32)
+        )
         text = exported.mlir_module()
         assert "stablehlo.while" in text
         assert not re.search("callback|lapack", text)
@@ -131,7 +135,9 @@ def test_sharded_batches_agree_and_do_not_communicate(how):
     sharded = compiled(*inputs)
     assert not re.search(COLLECTIVES, compiled.as_text())
     assert len(sharded.x.addressable_shards[0].data) == 2
-    chex.assert_trees_all_close(jax.device_get(answers(sharded)), answers(jax.vmap(project)(TARGETS, RADII)), atol=1e-12)
+    chex.assert_trees_all_close(
+        jax.device_get(answers(sharded)), answers(jax.vmap(project)(TARGETS, RADII)), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("how", ["shard_map", "auto", "explicit"])
@@ -139,12 +145,18 @@ def test_sharded_gradient_of_a_shared_parameter(how):
     mesh, targets = _mesh(AxisType.Explicit if how == "explicit" else AxisType.Auto), np.abs(TARGETS[[0, 2, 4, 6]])
 
     def lanes(scale, targets):
-        return jax.vmap(lambda target: rhpe.solve(distance, lambda x, _: ball(x / scale), jnp.zeros(2), (target,)).x)(targets)
+        return jax.vmap(lambda target: rhpe.solve(distance, lambda x, _: ball(x / scale), jnp.zeros(2), (target,)).x)(
+            targets
+        )
 
     if how == "shard_map":
-        lanes = jax.shard_map(lanes, mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec("batch")), out_specs=PartitionSpec("batch"))
+        lanes = jax.shard_map(
+            lanes, mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec("batch")), out_specs=PartitionSpec("batch")
+        )
     with jax.set_mesh(mesh):
-        found = jax.jit(jax.grad(lambda *inputs: lanes(*inputs).sum()))(0.5, jax.device_put(targets, PartitionSpec("batch")))
+        found = jax.jit(jax.grad(lambda *inputs: lanes(*inputs).sum()))(
+            0.5, jax.device_put(targets, PartitionSpec("batch"))
+        )
     assert_allclose(found, np.sum(targets / np.linalg.norm(targets, axis=1, keepdims=True)), atol=1e-7)
 
 
