@@ -11,7 +11,9 @@ from benchmarks import batched, fresh, robustness, single, steps
 def draw(speed_ups):
     figure, ax = pyplot.subplots(figsize=(6.5, 4), layout="constrained")
     ratios = list(speed_ups.values())
-    bars = ax.barh(list(map(str, speed_ups)), [r - 1 for r in ratios], left=1, color=["C0" if r >= 1 else "C3" for r in ratios])
+    bars = ax.barh(
+        list(map(str, speed_ups)), [r - 1 for r in ratios], left=1, color=["C0" if r >= 1 else "C3" for r in ratios]
+    )
     ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(0.3, 50), xlabel="speed-up over the fastest of IPOPT, Clarabel and SLSQP")

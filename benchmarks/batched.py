@@ -30,12 +30,24 @@ def _ipopt_loop(case):
 
 
 def main():
-    print_header("Batches, in microseconds for each lane", "problem (n, m)", "lanes", "rhpe", "peer", "its time", "speed-up", "failed lanes: rhpe, peer")
+    print_header(
+        "Batches, in microseconds for each lane",
+        "problem (n, m)",
+        "lanes",
+        "rhpe",
+        "peer",
+        "its time",
+        "speed-up",
+        "failed lanes: rhpe, peer",
+    )
     for case in BATCHED:
         lanes = 128 if case.n == 50 else 1024
         batch = jax.device_put(case.batch(lanes))
         if case.name == "qp":
-            runs = {name: _compiled(functools.partial(peers.qpax_solve, **settings), batch) for name, settings in QPAX.items()}
+            runs = {
+                name: _compiled(functools.partial(peers.qpax_solve, **settings), batch)
+                for name, settings in QPAX.items()
+            }
         else:
             runs = {"IPOPT in a loop": _ipopt_loop(case)}
         results, seconds = interleaved({"rhpe": _compiled(case.solve, batch), **runs}, rounds=7)
@@ -43,8 +55,19 @@ def main():
         failed = np.sum(~(sol.success & (jax.vmap(kkt.case_residual, (None, 0, 0))(case, batch, sol) <= 1e-6)))
         for name, answers in results.items():
             data, optima = jax.tree.map(lambda leaf, size=len(answers): leaf[:size], (batch, sol.value))
-            errors, theirs = jax.vmap(kkt.primal_error, (None, 0, 0, 0))(case, data, answers, optima), seconds[name] / len(answers)
-            print_row(case, lanes, figure(1e6 * ours), name, figure(1e6 * theirs), f"{theirs / ours:.1f}", f"{failed}, {np.sum(~(errors <= 1e-6))}")
+            errors, theirs = (
+                jax.vmap(kkt.primal_error, (None, 0, 0, 0))(case, data, answers, optima),
+                seconds[name] / len(answers),
+            )
+            print_row(
+                case,
+                lanes,
+                figure(1e6 * ours),
+                name,
+                figure(1e6 * theirs),
+                f"{theirs / ours:.1f}",
+                f"{failed}, {np.sum(~(errors <= 1e-6))}",
+            )
 
 
 if __name__ == "__main__":

@@ -60,12 +60,18 @@ def _workspace(case):
 
 def main():
     print_header("First call on qp (10, 20), in seconds", "rhpe", "qpax", "ratio")
-    ours, theirs = np.median([[in_new_process(_first_call, name) for name in ("rhpe", "qpax")] for _ in range(3)], axis=0)
+    ours, theirs = np.median(
+        [[in_new_process(_first_call, name) for name in ("rhpe", "qpax")] for _ in range(3)], axis=0
+    )
     print_row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
-    print_header("Large problems", "problem (n, m)", "status", "residual", "Newton steps", "seconds", "process peak, MiB")
+    print_header(
+        "Large problems", "problem (n, m)", "status", "residual", "Newton steps", "seconds", "process peak, MiB"
+    )
     for case in LARGE:
         print_row(case, *in_new_process(_large, case))
-    print_header("Workspace of the dense solver", "problem (n, m)", "data, MiB", "workspace, MiB", "in units of n (n + m)")
+    print_header(
+        "Workspace of the dense solver", "problem (n, m)", "data, MiB", "workspace, MiB", "in units of n (n + m)"
+    )
     for case in TENFOLD:
         print_row(case, *in_new_process(_workspace, case))
 

@@ -42,7 +42,9 @@ def load(path):
     (A, _), (low, lower), (high, upper) = (np.split(array, [-q.size]) for array in (A, low, high))
     equal = high - low < 1e-10
     above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
-    return Program(P, q, np.vstack([A[above], -A[below]]), np.append(high[above], -low[below]), A[equal], high[equal], lower, upper)
+    return Program(
+        P, q, np.vstack([A[above], -A[below]]), np.append(high[above], -low[below]), A[equal], high[equal], lower, upper
+    )
 
 
 def error(p, x, y, y_eq, y_bounds):

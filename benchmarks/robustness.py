@@ -20,7 +20,9 @@ def main(seeds=100):
         for kind, decades, degenerate, _ in itertools.product(planted.KINDS, (0, 9), (False, True), range(seeds)):
             problem = planted.plant(next(fresh), kind, outcome, decades, degenerate)
             verdicts[planted.judge(problem, planted.solve(problem))] += 1
-        print_row(f"`{outcome}`", verdicts.total(), *(verdicts[name] for name in ("right", "STALLED", "MAX_STEPS", "wrong")))
+        print_row(
+            f"`{outcome}`", verdicts.total(), *(verdicts[name] for name in ("right", "STALLED", "MAX_STEPS", "wrong"))
+        )
         wrong += verdicts["wrong"]
     return wrong
 

@@ -16,7 +16,9 @@ def accuracy(case):
     """The solutions, and their worst residual from outside, which is NaN if any is not solved."""
     solve = jax.jit(case.solve)
     solutions = [solve(case.data(seed)) for seed in SEEDS]
-    residuals = [kkt.case_residual(case, case.data(s), sol) if sol.success else np.nan for s, sol in enumerate(solutions)]
+    residuals = [
+        kkt.case_residual(case, case.data(s), sol) if sol.success else np.nan for s, sol in enumerate(solutions)
+    ]
     return solutions, np.max(residuals)
 
 

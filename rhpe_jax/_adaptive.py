@@ -47,10 +47,11 @@ class AdaptiveRule:
 
     def __init__(self, problem: Problem):
         self.problem = problem
-        # Past this, round-off in the rows swamps the multipliers. Lambda for x may go further, and so move the
-        # variables whose lengths were measured too short.
+        # The Newton matrix has condition lambda^2 at worst, which sets the usual limit for y. For x it may go further,
+        # and so move variables whose lengths were measured too short. A solve that still goes on lifts y's limit too.
         self._largest_dual_step = epsilon(problem.limits) ** -0.5
-        self._largest_step = epsilon(problem.limits) ** -0.75
+        self._largest_primal_step = epsilon(problem.limits) ** -0.75
+        self._largest_step = 100 * self._largest_primal_step
 
     def start(self, point: Point, warm: Array) -> AdaptiveState:
         one = jnp.ones_like(point.value)
@@ -76,8 +77,11 @@ class AdaptiveRule:
         # Smoothing pushes whatever costs nothing by sqrt(lambda mu) units. Unchecked, the units would follow.
         drift = jnp.where(state.polishing, jnp.inf, units.value / state.centre_smoothing)
         step, room = self._step(state), jnp.maximum(1.0, 10 * units.first_length / units.length)
-        step_x = jnp.minimum(step, room**2 * drift)
-        step_y = jnp.minimum(step, jnp.minimum(100 * drift, self._largest_dual_step))
+        lift = jnp.maximum(1.0, step / self._largest_primal_step)
+        step_x = jnp.minimum(step, jnp.minimum(room**2 * drift, self._largest_primal_step))
+        step_y = jnp.minimum(step, jnp.minimum(100 * drift, lift * self._largest_dual_step))
+        if self.problem.structure.is_quadratic:  # Nearly dependent active rows need this, and the next step refines.
+            step_y = jnp.where(state.polishing, jnp.maximum(step_y, 5e-7 / epsilon(step)), step_y)
         return Prox(state.centre_x, state.centre_y, step_x * units.metric_x, step_y * units.metric_y)
 
     def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:
@@ -87,16 +91,16 @@ class AdaptiveRule:
         most = jnp.minimum(100 * jnp.maximum(usual, inner(jnp.abs(point.gradient), units.length)), 10 * units.value)
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
-        # The model of a quadratic problem is exact, so its polish need not come back for a better one.
-        polish_error = 0.0 if self.problem.structure.is_quadratic else _SIGMA
+        # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
+        thorough = polishing & self.problem.structure.is_quadratic
         return Request(
             prox=self._prox(state, units),
             smoothing=jnp.where(polishing, 0.0, smoothing),
             smoothing_ceiling=jnp.minimum(state.smoothing_ceiling, most),
             wall_multipliers=state.wall_multipliers,
             exact=polishing,
-            relative_error=0.99 * jnp.where(polishing, polish_error, _SIGMA),
-            good_enough=0.3,
+            relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
+            good_enough=jnp.where(thorough, 1e-3, 0.3),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
         )
 

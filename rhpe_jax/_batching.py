@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from jax import lax
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 
 def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,7 +41,7 @@ def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
         result = _across_devices(on_one_device, size, shared, lanes)
         return result, jax.tree.map(lambda _: True, result)
 
-    return wrapped
+    return jax.jit(wrapped)
 
 
 def _across_devices(function: Callable[[Any, Any], Any], size: int, shared: list[Any], lanes: list[Any]) -> Any:
@@ -55,3 +56,10 @@ def _across_devices(function: Callable[[Any, Any], Any], size: int, shared: list
     return jax.shard_map(
         function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, axis_names=set(axes), check_vma=False
     )(shared, lanes)
+
+
+def without_automatic_mesh() -> AbstractContextManager[Any]:
+    """A jaxpr that is traced under `jax.set_mesh` records that mesh, and could not run in the `shard_map` above."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))

@@ -108,6 +108,8 @@ def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
     arrays = []
     for part, shape in zip(parts, x.shapes, strict=True):
         filled = jax.tree.map(lambda v: side * np.inf if v is None else v, part, is_leaf=lambda v: v is None)
+        if isinstance(filled, dict):
+            raise ValueError(f"{name} must be None, a scalar or shaped like `x0`, which has shape {x}.")
         arrays.append(as_array(filled, dtype))
         if arrays[-1].shape not in ((), shape):
             raise ValueError(f"{name} has shape {arrays[-1].shape}. Pass a scalar, or the shape of `x0`: {shape}.")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpe_jax._arrays import Tree
@@ -31,4 +32,7 @@ def while_loop(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree]
 
 def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Runs `compute` only if `flag` is set."""
-    return lax.cond(flag, lambda: alike(compute(), flag), lambda: alike(otherwise, flag))
+    if not varying_axes(flag):
+        return lax.cond(flag, compute, lambda: otherwise)
+    # JAX cannot batch a `cond` whose operands vary over different axes, but it can batch a loop that runs at most once.
+    return while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (flag, otherwise))[1]

@@ -127,7 +127,9 @@ def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first
     if problem.structure.curved_rows:
         curvature, size = model.jacobian.curvature(solution.tilt, step), largest(step / units.length)
         bend = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature)
-        # A very short step is all round-off, and so is the curvature along a very long one.
-        telling = (size > epsilon(step) ** 0.5) & (largest(step / units.first_length) < epsilon(step) ** -0.5)
+        # A very short step is all round-off, and so is the curvature very far out.
+        telling = (size > epsilon(step) ** 0.5) & (
+            largest(solution.point.x / units.first_length) < epsilon(step) ** -0.5
+        )
         convex &= ~(telling & jnp.any(bend > allowance * units.row * size**2))
     return convex

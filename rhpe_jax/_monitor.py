@@ -72,7 +72,7 @@ def update(
     better = (rank <= monitor.best.rank) | witness | (not rule.returns_best)
     best = choose(better, Candidate(trial.point, assessment.y_bounds, assessment.residuals, rank), monitor.best)
 
-    progress = strict < 0.9 * monitor.record
+    progress = (strict < 0.9 * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
     travelling = remeasured | ((largest(step / units.length) > 1e-2) & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, 0.2, 1.0))
     patience = jnp.where(rule.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, rule.patience)
@@ -90,7 +90,7 @@ def update(
     return Monitor(
         status=count(status),
         best=best,
-        record=jnp.where(progress, strict, monitor.record),
+        record=jnp.where(progress, jnp.minimum(strict, monitor.record), monitor.record),
         idle=idle,
         seen_feasible=monitor.seen_feasible | assessment.feasible,
         suspicion=monitor.suspicion,

@@ -83,14 +83,15 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
         model.jacobian.row_sizes(extent),
     )
     gap_terms = total(prices * row_terms, jnp.abs(y_bounds) * extent)
-    stale_units = _units.are_stale(units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
+    stale_units = _units.are_stale(model, units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
     duality_gap = jnp.abs(total(point.x * stationarity, products))
     duality_gap -= relative * inner(jnp.abs(point.gradient) + reactions + spring, extent)
 
     # Where there is no answer the iterates diverge, and any residual is small beside their terms. So the terms count
     # only up to a multiple of the scales at the start.
     most = usual**-0.25
-    damping = jnp.minimum(1.0, most / largest(extent / units.first_length))
+    farness = largest(extent / units.first_length)
+    damping = jnp.minimum(1.0, most / farness)
     most_force = (
         most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length)) / units.first_length
     )
@@ -99,7 +100,7 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
     own, noise = jnp.maximum(jnp.maximum(absolute, relative), usual), min(1e3 * epsilon(extent), usual / 10)
 
     def damped(share: Array) -> Array:
-        return jnp.maximum(share * damping, jnp.minimum(share, 4 * epsilon(extent)))
+        return jnp.maximum(share * damping, jnp.minimum(share, jnp.minimum(4 * epsilon(extent), 2e-4 / farness)))
 
     def own_allowance(share: Array) -> Allowance:
         return Allowance(

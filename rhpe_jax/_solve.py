@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from rhpe_jax import _checks, _loop, _methods, _tracing
 from rhpe_jax._arrays import choose
-from rhpe_jax._batching import batchable
+from rhpe_jax._batching import batchable, without_automatic_mesh
 from rhpe_jax._control import vary, varying_axes
 from rhpe_jax._implicit import differentiable
 from rhpe_jax._layout import Layout, Layouts, flatten
@@ -86,16 +86,18 @@ def solve(
         >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
         True 1.000 1.000
     """
-    plan, layouts, inputs = prepare(
-        f, g, x0, args, eq, bounds, method, (atol, rtol), max_steps, warm_start, history=history, progress=progress
-    )
-    return _compiled(plan, layouts)(inputs)
+    arguments = f, g, x0, args, eq, bounds, method, (atol, rtol), max_steps, warm_start, history, progress
+    with without_automatic_mesh():
+        plan, layouts, inputs = prepare(*arguments)
+    # Derivatives run outside the batching rule's `shard_map`, where explicit axes must show in every type.
+    outer_plan = prepare(*arguments)[0] if jax.sharding.get_abstract_mesh().explicit_axes else plan
+    return _compiled(plan, outer_plan, layouts)(inputs)
 
 
 def prepare(
     f: UserFunction, g: UserFunction | None, x0: Any, args: tuple[Any, ...], eq: UserFunction | None, bounds: Any,
     method: Method, tolerances: tuple[Any, Any] = (None, None), max_steps: Any = None,
-    warm_start: Solution | None = None, *, history: bool = False, progress: bool = False,
+    warm_start: Solution | None = None, history: bool = False, progress: bool = False,
 ) -> tuple[Plan, Layouts, Inputs]:  # fmt: skip
     """Checks and traces the arguments, and sorts them into what is static and what is data."""
     _checks.functions(f, g, eq, args)
@@ -142,15 +144,18 @@ def _checked_warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: 
 
 
 @functools.lru_cache(maxsize=_COMPILED_SOLVERS)
-def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
-    run = differentiable(plan, batchable(functools.partial(_loop.run, plan)))
+def _compiled(plan: Plan, outer_plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
+    # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
+    flatten_inputs = jax.jit(functools.partial(flat_inputs, plan.structure, layouts))
+    run = differentiable(outer_plan, batchable(functools.partial(_loop.run, plan)))
+    shape_result = jax.jit(functools.partial(_solution, plan.structure, layouts))
 
-    @jax.jit
-    def rhpe_solve(inputs: Inputs) -> Solution:
+    def solver(inputs: Inputs) -> Solution:
         with jax.default_matmul_precision("highest"):
-            return _solution(plan.structure, layouts, run(*flat_inputs(plan.structure, layouts, inputs)))
+            data, controls = flatten_inputs(inputs)
+            return shape_result(run(data, controls))
 
-    return rhpe_solve
+    return solver
 
 
 def flat_inputs(structure: Structure, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:

@@ -74,9 +74,12 @@ def psi(problem: Problem, prox: Prox, point: Point) -> Array:
 
 def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) -> tuple[Array, Array]:
     """The positive and negative parts of the shifted rows, smoothed so that their product is lambda * mu."""
-    shifted, product = prox.shifted_rows(rows), prox.step_y * smoothing
-    large = 0.5 * (jnp.abs(shifted) + jnp.sqrt(shifted * shifted + 4 * product)) + tiny(rows)
-    small, positive = product / large, shifted > 0  # A quotient, since the difference would cancel.
+    # Roots and a quotient, since the squares could overflow and the difference would cancel.
+    shifted, root = prox.shifted_rows(rows), jnp.sqrt(prox.step_y) * jnp.sqrt(smoothing)
+    size = jnp.abs(shifted) / 2 + root + tiny(rows)
+    share = root / size
+    large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
+    small, positive = root * (root / large), shifted > 0
     plus, minus = jnp.where(positive, large, small), jnp.where(positive, small, large)
     return jnp.where(problem.is_equality, shifted, plus), jnp.where(problem.is_equality, 0.0, minus)
 
@@ -85,7 +88,7 @@ def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction:
     """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
     plus, room = smooth_split(problem, prox, point.rows, smoothing)[0], box.room(point.x)
-    by_row = plus * plus / (2 * prox.step_y) + smoothing * jnp.log(
+    by_row = plus * (plus / prox.step_y) / 2 + smoothing * jnp.log(
         jnp.where(problem.is_equality, 1.0, plus + tiny(plus))
     )
     by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * box.both(jnp.log(room))

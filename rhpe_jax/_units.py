@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._arrays import choose, epsilon, every, finite_or, tiny
+from rhpe_jax._arrays import choose, epsilon, every, finite_or, tiny, total
 from rhpe_jax._model import Model
 from rhpe_jax._problem import Point
 from rhpe_jax._subproblem import Prox
@@ -49,6 +49,11 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
 
 
+def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
+    """For each variable. The violations count too, so that the multipliers of an infeasible problem grow fast."""
+    return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
+
+
 def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
     extent, slope, curvature = old.extent(point.x), jnp.abs(point.gradient), model.hessian.diagonal()
@@ -64,7 +69,7 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
     reach = jnp.maximum(extent, jnp.where(first, finite_or(jnp.fmin(span, slope / curvature), 0.0), 0.0))
     effect = (slope + curvature * reach) * reach
-    value = jnp.mean(effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
+    value = _lagrangian_size(model, point, effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
     value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
     value = jnp.maximum(_positive_or(value, old.value), old.least_value)
 
@@ -74,15 +79,18 @@ def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
     length = jnp.minimum(jnp.maximum(span, first * stretched), free)
     # A variable that is forced to 0 keeps its length, or the multipliers of its rows would grow without need.
     length = _positive_or(jnp.maximum(length, jnp.maximum(extent, jnp.minimum(old.first_length, 1.0))), old.length)
-    row = _positive_or(model.jacobian.row_sizes(length) + jnp.minimum(jnp.abs(point.rows), far), 1.0)
+    sizes = model.jacobian.row_sizes(length)
+    # A row such as 0 * x + (0.1 + 0.2 - 0.3) shows no scale to tell round-off from a violation.
+    constant = (sizes == 0) & (model.problem.project_dual(point.rows) != 0)
+    row = _positive_or(sizes + jnp.minimum(jnp.abs(point.rows), far) + constant * min(1.0, 1e10 * epsilon(sizes)), 1.0)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
     return Units(length, row, value, *firsts, old.least_value)
 
 
-def are_stale(units: Units, point: Point, force: Array, row_terms: Array) -> Array:
+def are_stale(model: Model, units: Units, point: Point, force: Array, row_terms: Array) -> Array:
     """Whether the point has left the scales that were measured. `force` is the size of the gradient's terms."""
     extent = units.extent(point.x)
-    value = jnp.maximum(jnp.mean(force * extent), units.least_value)
+    value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
     shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2
     drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
     return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)

@@ -74,14 +74,14 @@ POINT = np.array([1.7, 1.2, 0.9])
 
 @pytest.mark.parametrize("case", CASES)
 def test_two_orders_in_both_modes(case):
-    check_grads(jax.jit(case), (jnp.asarray(POINT),), order=2, modes=("fwd", "rev"))
+    check_grads(case, (jnp.asarray(POINT),), order=2, modes=("fwd", "rev"))
 
 
 @pytest.mark.parametrize("case", [onto_ball, crowded_vertex])
 def test_float32(float32, monkeypatch, case):
     monkeypatch.setitem(TIGHT, "atol", None)
     monkeypatch.setitem(TIGHT, "rtol", None)
-    check_grads(jax.jit(case), (jnp.asarray(POINT),), order=1, modes=("fwd", "rev"), eps=1e-2)
+    check_grads(case, (jnp.asarray(POINT),), order=1, modes=("fwd", "rev"), eps=1e-2)
 
 
 @pytest.mark.parametrize("method", [rhpe.Adaptive("dense"), rhpe.Adaptive("cg"), rhpe.Certified(0.0, 0.0)])

@@ -42,7 +42,9 @@ def test_agrees_with_scipy(form):
     result = rhpe.minimize(fun, X0, args=(TARGET,), **FORMS[form])
     assert isinstance(result, optimize.OptimizeResult) and result.success and result.maxcv <= 1e-8
     for method in ("SLSQP", "trust-constr"):
-        options = {"gtol": 1e-12, "xtol": 1e-12, "barrier_tol": 1e-12} if method == "trust-constr" else {"ftol": 1e-13}
+        # Its barrier starts small, since trust-constr can stop before the barrier has reached its tolerance.
+        barrier = {"gtol": 1e-12, "initial_barrier_parameter": 1e-7, "initial_barrier_tolerance": 1e-7}
+        options = barrier if method == "trust-constr" else {"ftol": 1e-13}
         peer = optimize.minimize(fun, X0, (TARGET,), method, jax.jit(jax.grad(fun)), options=options, **FORMS[form])
         assert_allclose(result.x, peer.x, atol=1e-5)
         assert_allclose(result.fun, peer.fun, atol=1e-6)
@@ -56,7 +58,7 @@ def test_options_are_honoured_or_reported(capsys):
     problem = {"fun": fun, "x0": X0, "args": TARGET, **FORMS["pairs"]}
     stopped = optimize.minimize(**problem, method=rhpe.minimize, options={"maxiter": 1})
     assert stopped.status == rhpe.Status.MAX_STEPS and stopped.nit == 1 and "MAX_STEPS" in stopped.message
-    assert not rhpe.minimize(**problem, tol=0.0).success
+    assert rhpe.minimize(**problem, tol=0.1).nit < rhpe.minimize(**problem, tol=1e-14).nit
     with pytest.warns(OptimizeWarning, match="ignores jac, callback, ftol"):
         rhpe.minimize(**problem, jac=np.sin, callback=print, options={"ftol": 1})
     with pytest.warns(OptimizeWarning, match="keep_feasible"):
