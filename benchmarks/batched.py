@@ -1,6 +1,7 @@
 """Plain `jit(vmap(solve))` beside qpax and a loop of IPOPT."""
 
 import functools
+import operator
 
 import jax
 import numpy as np
@@ -54,7 +55,7 @@ def main():
         sol, ours = results.pop("rhpe"), seconds["rhpe"] / lanes
         failed = np.sum(~(sol.success & (jax.vmap(kkt.case_residual, (None, 0, 0))(case, batch, sol) <= 1e-6)))
         for name, answers in results.items():
-            data, optima = jax.tree.map(lambda leaf, size=len(answers): leaf[:size], (batch, sol.value))
+            data, optima = jax.tree.map(operator.itemgetter(slice(len(answers))), (batch, sol.value))
             errors, theirs = (
                 jax.vmap(kkt.primal_error, (None, 0, 0, 0))(case, data, answers, optima),
                 seconds[name] / len(answers),

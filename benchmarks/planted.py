@@ -1,6 +1,6 @@
 """Random convex problems whose outcome is known by construction, then disguised by a change of units and origin.
 
-The problem is built in well-scaled variables u. The solver sees x = scale * (u + shift), with f and each row scaled too.
+Each is built in well-scaled variables u. The solver sees x = scale * (u + shift), with f and each row scaled too.
 """
 
 from typing import NamedTuple

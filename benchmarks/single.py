@@ -16,7 +16,7 @@ PEERS = peers.GENERAL | {"slsqp-jax": peers.slsqp_in_jax} | peers.QUADRATIC
 
 
 def measure(case, set_ups):
-    """Returns the median seconds to solve, with NaN for a solver that failed any instance, and the seconds to set up."""
+    """The median seconds to solve, NaN for a solver that failed any instance; and the seconds to set up."""
     solve, seconds, first = jax.jit(case.solve), collections.defaultdict(list), {}
     for seed in range(SEEDS):
         data = case.data(seed)

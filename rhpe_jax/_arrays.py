@@ -1,6 +1,6 @@
 """Small array helpers that the numerical modules share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -52,5 +52,5 @@ def choose(flag: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false)
 
 
-def count(value: ArrayLike = 0) -> Array:
+def count(value: ArrayLike | Sequence[ArrayLike] = 0) -> Array:
     return jnp.asarray(value, jnp.int32)

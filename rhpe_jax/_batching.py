@@ -10,13 +10,20 @@ import jax
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from rhpe_jax._problem import Structure
 
-def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
+_CHUNK, _CHUNKED_ENTRIES = 8, 1024
+
+
+def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., Any]:
     """Gives `solve` a batching rule: lanes one after another on CPU, and side by side on accelerators.
 
-    Side by side, every lane waits for the slowest in each nested loop, and both sides of each `cond` run.
-    That pays only on hardware that runs lanes in parallel.
+    Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
+    small quadratic problem, whose time goes to launching kernels and whose lanes take much the same steps.
     """
+    small = (
+        structure.is_quadratic and structure.variables * (structure.variables + structure.row_count) <= _CHUNKED_ENTRIES
+    )
     solve = jax.jit(solve)  # Traced once, however many rules call it.
     wrapped = jax.custom_batching.custom_vmap(solve)
 
@@ -31,12 +38,15 @@ def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
             sources = iter(shared), iter(lane)
             return function(*jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags]))
 
+        def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
+            # A remainder would compile the loop a second time.
+            if small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0:
+                return lax.map(functools.partial(one, solve, shared), lanes, batch_size=_CHUNK)
+            return lax.map(functools.partial(one, wrapped, shared), lanes)
+
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
-            return lax.platform_dependent(
-                lanes,
-                cpu=functools.partial(lax.map, functools.partial(one, wrapped, shared)),
-                default=jax.vmap(functools.partial(one, solve, shared)),
-            )
+            side_by_side = jax.vmap(functools.partial(one, solve), (None, 0))
+            return lax.platform_dependent(shared, lanes, cpu=on_cpu, default=side_by_side)
 
         result = _across_devices(on_one_device, size, shared, lanes)
         return result, jax.tree.map(lambda _: True, result)

@@ -45,7 +45,7 @@ def with_box(problem: Problem, point: Point, y_bounds: Array) -> Certificate:
 
 
 def merge(mean: Certificate, new: Certificate, share: Array) -> Certificate:
-    """Adds a triple to the ergodic one. Its eps gains the covariance of z and v, kept in one pass to avoid cancellation."""
+    """Adds a triple to the ergodic one. Its eps gains the covariance of z and v, in a form that cannot cancel."""
     change = Certificate(*(b - a for a, b in zip(mean, new, strict=True)))
     moved = Certificate(*(a + share * d for a, d in zip(mean, change, strict=True)))
     return moved._replace(eps=moved.eps + share * (1 - share) * (inner(change.x, change.p) + inner(change.y, change.q)))

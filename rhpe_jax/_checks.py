@@ -13,6 +13,10 @@ from rhpe_jax._layout import Layout
 _ARRAYS = (jax.Array, np.ndarray, np.generic, numbers.Number)
 
 
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, _ARRAYS) and getattr(value, "ndim", 0) == 0
+
+
 def as_array(value: Any, dtype: Any) -> Array | np.ndarray:
     """Concrete values stay on the host, where the conversion compiles nothing."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -22,8 +26,10 @@ def as_array(value: Any, dtype: Any) -> Array | np.ndarray:
 
 
 def _is_list_of_numbers(value: Any) -> bool:
-    return isinstance(value, list) and all(
-        _is_list_of_numbers(item) or (isinstance(item, _ARRAYS) and np.ndim(item) == 0) for item in value
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(_is_list_of_numbers(item) or _is_scalar(item) for item in value)
     )
 
 
@@ -58,12 +64,7 @@ def start(x0: Any) -> tuple[Any, Any]:
     if not sum(map(np.size, leaves)):
         raise ValueError("`x0` is empty. Pass a number, an array or a pytree with at least one variable.")
     dtype = jnp.result_type(float, *leaves)
-    x0 = jax.tree.map(
-        lambda leaf: as_array(leaf, dtype),
-        x0,
-        is_leaf=lambda v: v != [] and _is_list_of_numbers(v) if isinstance(v, list) else False,
-    )
-    return x0, dtype
+    return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0, is_leaf=_is_list_of_numbers), dtype
 
 
 def output(name: str, result: Any) -> Any:
@@ -74,7 +75,7 @@ def output(name: str, result: Any) -> Any:
         if jnp.result_type(leaf) == jnp.bool_:
             fix = {"f": "a number", "g": "`x - 1` to mean x <= 1", "eq": "`x - 1` to mean x == 1"}[name]
             raise TypeError(f"`{name}` returned booleans. Return {fix}, not a comparison.")
-    if name == "f" and not (isinstance(result, _ARRAYS) and np.ndim(result) == 0):
+    if name == "f" and not _is_scalar(result):
         raise ValueError(
             f"`f` must return a scalar, but returned shape {Layout.of(result)}. Reduce it, as with jnp.sum."
         )
@@ -98,11 +99,7 @@ def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
 def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
     name = f"The {'lower' if side < 0 else 'upper'} limit in `bounds`"
     try:
-        parts = (
-            [limit] * len(x.shapes)
-            if isinstance(limit, _ARRAYS) and np.ndim(limit) == 0
-            else x.tree.flatten_up_to(limit)
-        )
+        parts = [limit] * len(x.shapes) if _is_scalar(limit) else x.tree.flatten_up_to(limit)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be None, a scalar or a pytree like `x0`, which has shape {x}.") from error
     arrays = []

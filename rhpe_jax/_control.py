@@ -31,8 +31,9 @@ def while_loop(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree]
 
 
 def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Runs `compute` only if `flag` is set."""
-    if not varying_axes(flag):
-        return lax.cond(flag, compute, lambda: otherwise)
-    # JAX cannot batch a `cond` whose operands vary over different axes, but it can batch a loop that runs at most once.
-    return while_loop(lambda state: state[0], lambda _: (jnp.array(False), compute()), (flag, otherwise))[1]
+    """Runs `compute` only if `flag` is set.
+
+    This is a loop that runs at most once. Under `vmap` it is skipped unless some lane needs it, where a `cond` would
+    always run both sides, and inside `shard_map` a `cond` cannot be batched at all.
+    """
+    return while_loop(lambda state: state[0], lambda _: (jnp.zeros_like(flag), compute()), (flag, otherwise))[1]

@@ -117,7 +117,7 @@ def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> t
 
 
 def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first: Array) -> Array:
-    """False if f's Hessian is indefinite, or if along the model's step an inequality bends down or an equality bends."""
+    """False if f's Hessian is indefinite, or along the model's step an inequality bends down or an equality bends."""
     problem, step = model.problem, solution.point.x - point.x
     # Less than this is put down to rounding, as in a covariance matrix typed to five digits.
     allowance, convex = max(1e-4, 1e4 * epsilon(step)), jnp.array(True)

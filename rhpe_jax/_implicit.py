@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rhpe_jax._arrays import LinearMap, count, epsilon, largest
+from rhpe_jax._arrays import LinearMap, epsilon, largest
 from rhpe_jax._control import varying_axes, while_loop
 from rhpe_jax._loop import Controls, Plan, Result
 from rhpe_jax._model import Models
@@ -141,5 +141,9 @@ def _refine(approximate: LinearMap, units: Units, matrix: LinearMap, right_side:
         more = (size < 0.99 * last) & (size > epsilon(size) ** 0.6 * largest(answer / scale))
         return answer, size, jnp.where(more, remaining - 1, 0)
 
-    first = jnp.zeros_like(right_side), jnp.full_like(units.value, jnp.inf), count(_REFINEMENTS)
+    first = (
+        jnp.zeros_like(right_side),
+        jnp.full_like(units.value, jnp.inf),
+        jnp.full_like(units.value, _REFINEMENTS, int),
+    )
     return while_loop(lambda state: state[2] > 0, correct, first)[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._arrays import LinearMap, count, epsilon, inner
+from rhpe_jax._arrays import LinearMap, epsilon, inner
 from rhpe_jax._control import while_loop
 from rhpe_jax._operators import times, transposed_times
 
@@ -74,5 +74,13 @@ def conjugate_gradients(
         goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), floor), old.goal)
         return Search(answer, residual, direction, size, goal, old.steps + 1, curvature > 0)
 
-    first = Search(jnp.zeros_like(direction), right_side, direction, size, floor, count(), jnp.array(True))
+    first = Search(
+        jnp.zeros_like(direction),
+        right_side,
+        direction,
+        size,
+        floor,
+        jnp.zeros_like(size, int),
+        jnp.ones_like(size, bool),
+    )
     return while_loop(lambda search: search.definite & ~search.converged & (search.steps < limit), step, first)

@@ -14,7 +14,7 @@ from rhpe_jax._certified import CertifiedRule
 from rhpe_jax._control import when, while_loop
 from rhpe_jax._history import History
 from rhpe_jax._methods import Certified, Method
-from rhpe_jax._model import Backend, Models
+from rhpe_jax._model import Backend, Model, Models
 from rhpe_jax._monitor import Monitor
 from rhpe_jax._newton import solve_model
 from rhpe_jax._optimality import Allowance, Tolerances
@@ -79,20 +79,15 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
     models = Models(plan.backend, problem, start.x)
 
     def one_pass(state: State) -> State:
-        point, first = state.point, state.units.first_length[0] == 0
+        point, first = state.point, ~state.units.measured
         model = models.at(point.x, state.units.length)
-        units = when(state.stale_units, lambda: _units.measure(model, point, state.units, first), state.units)
+        units = when(state.stale_units, lambda: _units.measure(model, point, state.units), state.units)
         allowance = choose(first, _optimality.rough_allowance(units), state.allowance)
+        already_solved = _is_answer(model, point, units, controls, first)
 
         # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
         request = rule.request(state.rule, point, units)
-        if controls.warm is not None:
-            done = when(
-                first & controls.warm,
-                lambda: _optimality.assess(model, point, units, controls.tolerances).error <= 1,
-                jnp.array(False),
-            )
-            request = request._replace(max_steps=jnp.where(done, 0, request.max_steps))
+        request = request._replace(max_steps=jnp.where(already_solved, 0, request.max_steps))
         solution = solve_model(model, point, request, units, allowance)
         trial = rule.move(point, request, solution, units)
         assessment = _optimality.assess(model, trial.point, units, controls.tolerances)
@@ -102,24 +97,10 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
 
         convex = _diagnosis.is_convex(model, point, solution, units, first)
         monitor = _monitor.update(
-            state.monitor,
-            rule,
-            model,
-            point,
-            trial,
-            outcome,
-            assessment,
-            units,
-            state.stale_units,
-            convex,
-            state.passes,
-        )
-        if controls.warm is not None:
-            monitor = monitor._replace(
-                status=jnp.where(done & convex & (monitor.best.rank < 0), Status.SOLVED, monitor.status)
-            )
+            state.monitor, rule, model, point, trial, outcome, assessment, units, state.stale_units, convex, state.passes
+        )  # fmt: skip
         work = outcome.extragradient, outcome.solved_model, solution.steps
-        entry = History(*assessment.residuals, outcome.step, *work)
+        entry = History._make([*assessment.residuals, outcome.step, *work])
         if plan.progress:
             _history.show(state.passes, entry)
         return State(
@@ -128,7 +109,7 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
             units=units,
             stale_units=assessment.stale_units,
             allowance=assessment.strict,
-            monitor=monitor,
+            monitor=_monitor.accept(monitor, already_solved),
             passes=state.passes + 1,
             counts=state.counts + count(work),
             history=None if state.history is None else _history.record(state.history, state.passes, entry),
@@ -138,10 +119,21 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
     def attempt(state: State) -> State:
+        """The second attempt, if there is one, only settles whether a feasible point exists."""
         state = while_loop(running, one_pass, state)
         return when(_monitor.needs_feasible_point(state.monitor), lambda: _seek_feasibility(rule, start, state), state)
 
     return _result(problem, rule, while_loop(running, attempt, _first_state(plan, problem, rule, start, controls)))
+
+
+def _is_answer(model: Model, point: Point, units: Units, controls: Controls, first: Array) -> Array:
+    """Whether a warm start is within the tolerances before any step."""
+    if controls.warm is None:
+        return jnp.array(False)
+    tolerances = controls.tolerances
+    return when(
+        first & controls.warm, lambda: _optimality.assess(model, point, units, tolerances).error <= 1, jnp.array(False)
+    )
 
 
 def _seek_feasibility(rule: Rule, start: Point, state: State) -> State:

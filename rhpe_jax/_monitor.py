@@ -76,7 +76,7 @@ def update(
     travelling = remeasured | ((largest(step / units.length) > 1e-2) & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, 0.2, 1.0))
     patience = jnp.where(rule.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, rule.patience)
-    verdicts = [
+    verdicts: list[tuple[Array, Array | int]] = [
         (~convex, Status.NONCONVEX),
         ((best.rank == -1) & outcome.may_stop, Status.SOLVED),
         (infeasible, Status.INFEASIBLE),
@@ -107,8 +107,14 @@ def needs_feasible_point(monitor: Monitor) -> Array:
 
 def suspend(monitor: Monitor) -> Monitor:
     """Holds the verdict back until a feasible point is found."""
-    fresh = {"record": jnp.full_like(monitor.record, jnp.inf), "idle": jnp.zeros_like(monitor.idle)}
-    return monitor._replace(status=count(RUNNING), suspicion=monitor.status, **fresh)
+    record, idle = jnp.full_like(monitor.record, jnp.inf), jnp.zeros_like(monitor.idle)
+    return monitor._replace(status=count(RUNNING), suspicion=monitor.status, record=record, idle=idle)
+
+
+def accept(monitor: Monitor, already_solved: Array) -> Monitor:
+    """A warm start that is within the tolerances as it stands needs no polish."""
+    accepted = already_solved & (monitor.status == RUNNING) & (monitor.best.rank < 0)
+    return monitor._replace(status=jnp.where(accepted, Status.SOLVED, monitor.status))
 
 
 def final_status(monitor: Monitor) -> Array:

@@ -170,7 +170,7 @@ class Problem:
         """J(x)' y."""
         return jax.vjp(self.rows, x)[1](y)[0]
 
-    def linearize(self, function: Callable[[Any], Array], at: Any) -> LinearMap:
+    def linearize(self, function: Callable[[Any], Any], at: Any) -> Callable[[Any], Any]:
         """The derivative of something built from the user's functions, as a linear map."""
         if not (self.structure.objective.reverse_only or self.structure.rows.reverse_only):
             return jax.linearize(function, at)[1]

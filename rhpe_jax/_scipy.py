@@ -81,7 +81,8 @@ def minimize(
 
     Examples:
         >>> import rhpe_jax as rhpe
-        >>> result = rhpe.minimize(lambda x: x @ x, [3.0, 0.0], constraints={"type": "ineq", "fun": lambda x: x.sum() - 2})
+        >>> at_least_two = {"type": "ineq", "fun": lambda x: x.sum() - 2}
+        >>> result = rhpe.minimize(lambda x: x @ x, [3.0, 0.0], constraints=at_least_two)
         >>> print(result.success, result.x.round(3), result.multipliers[0].round(3))
         True [1. 1.] [-2.]
     """

@@ -86,12 +86,11 @@ def solve(
         >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
         True 1.000 1.000
     """
-    arguments = f, g, x0, args, eq, bounds, method, (atol, rtol), max_steps, warm_start, history, progress
     with without_automatic_mesh():
-        plan, layouts, inputs = prepare(*arguments)
-    # Derivatives run outside the batching rule's `shard_map`, where explicit axes must show in every type.
-    outer_plan = prepare(*arguments)[0] if jax.sharding.get_abstract_mesh().explicit_axes else plan
-    return _compiled(plan, outer_plan, layouts)(inputs)
+        plan, layouts, inputs = prepare(
+            f, g, x0, args, eq, bounds, method, (atol, rtol), max_steps, warm_start, history, progress
+        )
+    return _compiled(plan, layouts)(inputs)
 
 
 def prepare(
@@ -144,10 +143,10 @@ def _checked_warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: 
 
 
 @functools.lru_cache(maxsize=_COMPILED_SOLVERS)
-def _compiled(plan: Plan, outer_plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
+def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = jax.jit(functools.partial(flat_inputs, plan.structure, layouts))
-    run = differentiable(outer_plan, batchable(functools.partial(_loop.run, plan)))
+    run = differentiable(plan, batchable(plan.structure, functools.partial(_loop.run, plan)))
     shape_result = jax.jit(functools.partial(_solution, plan.structure, layouts))
 
     def solver(inputs: Inputs) -> Solution:

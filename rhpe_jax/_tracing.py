@@ -91,7 +91,7 @@ def _trace_one(
         closed = jax.make_jaxpr(flat_function)(inputs, point)
         jaxpr = closed.jaxpr
         traced = Function(
-            (_jaxprs.fingerprint(jaxpr, closed.consts), jax.sharding.get_abstract_mesh()),
+            _jaxprs.fingerprint(jaxpr, closed.consts),
             *_jaxprs.split(jaxpr),
             degree=_jaxprs.degree(jaxpr),
             widest=_jaxprs.widest(jaxpr),

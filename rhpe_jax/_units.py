@@ -24,6 +24,10 @@ class Units(NamedTuple):
     least_value: Array  # Raised far above the objective's effect when only a feasible point is wanted.
 
     @property
+    def measured(self) -> Array:
+        return self.first_length[0] > 0
+
+    @property
     def metric_x(self) -> Array:
         return self.length * (self.length / self.value)
 
@@ -54,9 +58,10 @@ def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
     return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
 
 
-def measure(model: Model, point: Point, old: Units, first: Array) -> Units:
+def measure(model: Model, point: Point, old: Units) -> Units:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
     extent, slope, curvature = old.extent(point.x), jnp.abs(point.gradient), model.hessian.diagonal()
+    first = ~old.measured
     far, width = model.problem.far, _positive_or(model.problem.box.width, jnp.inf)
 
     terms = jnp.abs(point.rows) + model.jacobian.row_sizes(extent)

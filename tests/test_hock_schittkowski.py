@@ -28,7 +28,8 @@ PROBLEMS = {
         eq=lambda a, b: a - 2 * b + 1,
     ),
     21: problem(
-        -99.96, [-1, -1], lambda a, b: a**2 / 100 + b**2 - 100, lambda a, b: 10 - 10 * a + b, bounds=([2, -50], [50, 50])
+        -99.96, [-1, -1], lambda a, b: a**2 / 100 + b**2 - 100, lambda a, b: 10 - 10 * a + b,
+        bounds=([2, -50], [50, 50])
     ),
     22: problem(1, [2, 2], lambda a, b: (a - 2) ** 2 + (b - 1) ** 2, lambda a, b: [a + b - 2, a**2 - b]),
     28: problem(0, [-4, 1, 1], lambda a, b, c: (a + b) ** 2 + (b + c) ** 2, eq=lambda a, b, c: a + 2 * b + 3 * c - 1),

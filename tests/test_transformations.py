@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rhpe_jax as rhpe
-from rhpe_jax import Status, _loop, _solve
+from rhpe_jax import Status, _solve
 from tests.helpers import ball, compilations, lane
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
@@ -56,16 +56,12 @@ def test_nested_vmap():
     assert_allclose(grid.x, directions[:, None] * np.sqrt(radii)[:, None], atol=1e-8)
 
 
-def test_true_lanes_as_accelerators_run_them():
-    def solve(target, radius):
-        plan, layouts, inputs = _solve.prepare(
-            distance, in_ball, jnp.zeros(2), (target, radius), None, (None, 5.0), rhpe.Adaptive()
-        )
-        return _loop.run(plan, *_solve.flat_inputs(plan.structure, layouts, inputs))
-
-    lanes, mapped = jax.jit(jax.vmap(solve))(TARGETS, RADII), jax.vmap(project)(TARGETS, RADII)
-    assert_array_equal(lanes.status, mapped.status)
-    assert_allclose(lanes.x[mapped.success], mapped.x[mapped.success], atol=1e-9)
+def test_lanes_side_by_side_as_accelerators_run_them():
+    """On CPU, a small quadratic problem takes the same path in chunks of 8 lanes."""
+    lanes = jax.vmap(project)(np.tile(TARGETS, (2, 1)), np.tile(RADII, 2))
+    one_by_one = jax.vmap(project)(TARGETS, RADII)
+    assert_array_equal(lanes.status[8:], one_by_one.status)
+    assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
