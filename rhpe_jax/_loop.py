@@ -97,7 +97,8 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
 
         convex = _diagnosis.is_convex(model, point, solution, units, first)
         monitor = _monitor.update(
-            state.monitor, rule, model, point, trial, outcome, assessment, units, state.stale_units, convex, state.passes
+            state.monitor, rule, model, point, trial, outcome, assessment, units,
+            remeasured=state.stale_units, convex=convex, passes=state.passes,
         )  # fmt: skip
         work = outcome.extragradient, outcome.solved_model, solution.steps
         entry = History._make([*assessment.residuals, outcome.step, *work])
