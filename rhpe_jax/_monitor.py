@@ -55,7 +55,8 @@ def update(
 ) -> Monitor:  # fmt: skip
     step, suspicious = outcome.point.x - old.x, monitor.suspicion != RUNNING
     # The allowances rest on the units, and on a model that was built at the old point.
-    trusted = (trial.length <= 1) & (remeasured | ~assessment.stale_units) & ~suspicious
+    moved = largest(step / units.length) > 1e-2
+    trusted = (trial.length <= 1) & (~assessment.stale_units | (remeasured & ~moved)) & ~suspicious
     strict = jnp.where(trusted, assessment.strict_error, jnp.maximum(assessment.strict_error, 2.0))
     rank = jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), assessment.residuals.max())
 
@@ -73,7 +74,7 @@ def update(
     best = choose(better, Candidate(trial.point, assessment.y_bounds, assessment.residuals, rank), monitor.best)
 
     progress = (strict < 0.9 * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
-    travelling = remeasured | ((largest(step / units.length) > 1e-2) & (best.rank >= 0))
+    travelling = remeasured | (moved & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, 0.2, 1.0))
     patience = jnp.where(rule.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, rule.patience)
     verdicts: list[tuple[Array, Array | int]] = [

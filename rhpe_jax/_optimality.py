@@ -74,39 +74,36 @@ def error(problem: Problem, point: Point, units: Units, allowance: Allowance) ->
 def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> Assessment:
     """Holds each residual to two tests: the user's, and one in the problem's own units that no scaling can fool."""
     problem, (absolute, relative), usual = model.problem, tolerances, default_tolerance(point.x.dtype)
-    extent, prices = units.extent(point.x), jnp.abs(point.y)
+    size, prices = jnp.abs(point.x), jnp.abs(point.y)
     y_bounds, stationarity, violations, products = _kkt(problem, point, units)
 
-    reactions, spring, row_terms = (
-        model.jacobian.column_sizes(prices),
-        model.hessian.sizes(extent),
-        model.jacobian.row_sizes(extent),
-    )
-    gap_terms = total(prices * row_terms, jnp.abs(y_bounds) * extent)
-    stale_units = _units.are_stale(model, units, point, jnp.abs(point.gradient) + reactions + spring, row_terms)
+    reactions = model.jacobian.column_sizes(prices)
+    stale_units = _units.are_stale(model, units, point, reactions)
+    # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
+    spring, row_terms = model.hessian.sizes(size), model.jacobian.row_sizes(size)
+    gap_terms = total(prices * row_terms, jnp.abs(y_bounds) * size)
     duality_gap = jnp.abs(total(point.x * stationarity, products))
-    duality_gap -= relative * inner(jnp.abs(point.gradient) + reactions + spring, extent)
+    duality_gap -= relative * inner(jnp.abs(point.gradient) + reactions + spring, size)
 
     # Where there is no answer the iterates diverge, and any residual is small beside their terms. So the terms count
     # only up to a multiple of the scales at the start.
     most = usual**-0.25
-    farness = largest(extent / units.first_length)
+    farness = largest(size / units.first_length)
     damping = jnp.minimum(1.0, most / farness)
-    most_force = (
-        most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length)) / units.first_length
-    )
+    most_value = most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length))
+    most_force = most_value / units.first_length
     forces = jnp.abs(point.gradient) + jnp.minimum(reactions, most_force)
     force_unit = jnp.minimum(units.value / units.length, most_force)
-    own, noise = jnp.maximum(jnp.maximum(absolute, relative), usual), min(1e3 * epsilon(extent), usual / 10)
+    own, noise = jnp.maximum(jnp.maximum(absolute, relative), usual), min(1e3 * epsilon(size), usual / 10)
 
     def damped(share: Array) -> Array:
-        return jnp.maximum(share * damping, jnp.minimum(share, jnp.minimum(4 * epsilon(extent), 2e-4 / farness)))
+        return jnp.maximum(share * damping, jnp.minimum(share, jnp.minimum(4 * epsilon(size), 2e-4 / farness)))
 
     def own_allowance(share: Array) -> Allowance:
         return Allowance(
             own * (forces + 0.1 * force_unit) + damped(share) * spring,
             damping * 0.1 * own * units.row + damped(share) * row_terms,
-            own * units.value * extent.size + share * gap_terms,
+            own * units.value * size.size + share * gap_terms,
         )
 
     def allowance(share: Array) -> Allowance:
@@ -117,12 +114,12 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
             absolute + share * gap_terms,
         )
         owns = own_allowance(jnp.maximum(share, noise))
-        return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(extent)) for a, b in zip(users, owns, strict=True)))
+        return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(size)) for a, b in zip(users, owns, strict=True)))
 
     strict = allowance(jnp.minimum(relative, noise))
     counted = jnp.append(~problem.is_equality, jnp.ones(problem.box.limits.size, bool))
     complementarity = jnp.where(counted, jnp.abs(products), 0.0)
-    blurred_rows = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(extent) * row_terms
+    blurred_rows = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(size) * row_terms
     return Assessment(
         error=_worst(allowance(relative), stationarity, violations, jnp.sum(complementarity)),
         strict_error=_worst(strict, stationarity, violations, jnp.maximum(jnp.sum(complementarity), duality_gap)),

@@ -36,13 +36,13 @@ class Traced(NamedTuple):
     row_data: list[Array]
     layouts: Layouts
     dtype: Any
-    axes: frozenset[Any]  # Of an enclosing `shard_map`, those that the solve varies over.
 
 
 def trace(
     f: UserFunction, g: UserFunction | None, eq: UserFunction | None, args: tuple[Any, ...], x: Layout, dtype: Any,
     axes: frozenset[Any],
 ) -> Traced:  # fmt: skip
+    """`axes` are those of an enclosing `shard_map` that the solve is known to vary over."""
     outputs: dict[str, Any] = {}
 
     def call(name: str, function: UserFunction | None, flat: Array, args: tuple[Any, ...]) -> Any:
@@ -59,22 +59,17 @@ def trace(
     def rows(flat: Array, args: tuple[Any, ...]) -> Array:
         return flatten([call("g", g, flat, args), call("eq", eq, flat, args)], dtype)
 
-    point = (
-        jax.eval_shape(lambda: vary(jnp.zeros(x.size, dtype), axes)) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
-    )
-    (traced_f, f_data), (traced_rows, row_data) = (
-        _trace_one(objective, args, point, axes),
-        _trace_one(rows, args, point, axes),
-    )
+    point = vary(jnp.zeros(x.size, dtype), axes) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
+    traced_f, f_data = _trace_one(objective, args, point, axes)
+    traced_rows, row_data = _trace_one(rows, args, point, axes)
 
     # Only the trace shows what the functions close over, and whether they round to float32.
     rounds = traced_f.degree > _jaxprs.CONSTANT and outputs["f"].dtype == jnp.float32
     found = jnp.dtype(jnp.float32 if rounds else dtype), axes | varying_axes([f_data, row_data])
     if found != (dtype, axes):
         return trace(f, g, eq, args, x, *found)
-    return Traced(
-        traced_f, traced_rows, f_data, row_data, Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"])), *found
-    )
+    layouts = Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"]))
+    return Traced(traced_f, traced_rows, f_data, row_data, layouts, dtype)
 
 
 def _trace_one(

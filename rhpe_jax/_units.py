@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._arrays import choose, epsilon, every, finite_or, tiny, total
+from rhpe_jax._jaxprs import QUADRATIC
 from rhpe_jax._model import Model
-from rhpe_jax._problem import Point
+from rhpe_jax._problem import Point, Problem
 from rhpe_jax._subproblem import Prox
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
@@ -53,6 +54,13 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
     return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
 
 
+def _curvature_range(problem: Problem, x: Array) -> Array | float:
+    """How far the objective's curvature can be trusted: that of x log x lasts only as far as the wall is."""
+    if problem.structure.objective.degree <= QUADRATIC or not problem.box.sides:
+        return jnp.inf
+    return jnp.min(jnp.where(problem.box.distance(x) > 0, problem.box.distance(x), jnp.inf), axis=0)
+
+
 def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
     """For each variable. The violations count too, so that the multipliers of an infeasible problem grow fast."""
     return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
@@ -73,13 +81,15 @@ def measure(model: Model, point: Point, old: Units) -> Units:
 
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
     reach = jnp.maximum(extent, jnp.where(first, finite_or(jnp.fmin(span, slope / curvature), 0.0), 0.0))
-    effect = (slope + curvature * reach) * reach
+    lasting = _curvature_range(model.problem, point.x)
+    effect = (slope + curvature * jnp.minimum(reach, lasting)) * reach
     value = _lagrangian_size(model, point, effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
     value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
     value = jnp.maximum(_positive_or(value, old.value), old.least_value)
 
     # A row that happens to be nearly tight at the start, such as x >= 1e-8, must not freeze its variables.
-    free = jnp.minimum(width, 1 / (slope / value + jnp.sqrt(curvature / value)))
+    bend = jnp.fmin(jnp.sqrt(curvature / value), curvature * lasting / value)
+    free = jnp.minimum(width, 1 / (slope / value + bend))
     stretched = jnp.minimum(jnp.minimum(free, 1.0) / _DRIFT, epsilon(span) ** -0.25 * span)
     length = jnp.minimum(jnp.maximum(span, first * stretched), free)
     # A variable that is forced to 0 keeps its length, or the multipliers of its rows would grow without need.
@@ -92,9 +102,11 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     return Units(length, row, value, *firsts, old.least_value)
 
 
-def are_stale(model: Model, units: Units, point: Point, force: Array, row_terms: Array) -> Array:
-    """Whether the point has left the scales that were measured. `force` is the size of the gradient's terms."""
+def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Array:
+    """Whether the point has left the scales that were measured. `reactions` is |J|'|y|."""
     extent = units.extent(point.x)
+    spring = model.hessian.sizes(jnp.minimum(extent, _curvature_range(model.problem, point.x)))
+    force, row_terms = jnp.abs(point.gradient) + reactions + spring, model.jacobian.row_sizes(extent)
     value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
     shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2
     drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)

@@ -78,6 +78,16 @@ def test_entropy_near_and_from_the_boundary(x0, costs):
     )
 
 
+def test_a_huge_hessian_at_the_edge_does_not_excuse_a_gradient():
+    def solve(costs, **settings):
+        return rhpe.solve(neg_entropy, None, [1e-30, 1.0], (np.array(costs),), bounds=POSITIVE, **settings)
+
+    earlier = solve([60.0, 0.0])
+    check(earlier, [0, 1 / np.e])
+    check(solve([0.0, 0.0]), 1 / np.e)
+    check(solve([0.0, 0.0], warm_start=earlier), 1 / np.e)
+
+
 def test_entropy_forced_onto_a_face():
     check(rhpe.solve(neg_entropy, lambda x: x[2], np.full(3, 1 / 3), eq=simplex, bounds=POSITIVE), [0.5, 0.5, 0])
 
