@@ -98,6 +98,9 @@ def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
 
 def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
     name = f"The {'lower' if side < 0 else 'upper'} limit in `bounds`"
+    unlimited = jax.tree.unflatten(x.tree, [None] * len(x.shapes))
+    if isinstance(limit, dict) and isinstance(unlimited, dict):
+        limit = unlimited | limit
     try:
         parts = [limit] * len(x.shapes) if _is_scalar(limit) else x.tree.flatten_up_to(limit)
     except (ValueError, TypeError) as error:

@@ -84,7 +84,7 @@ def test_pytrees_everywhere():
         return (simplex(x["pair"][1]),)
 
     x0 = {"matrix": np.full((2, 2), 9), "pair": (4, [0, 0.5])}
-    sol = rhpe.solve(f, g, x0, (2,), eq=eq, bounds=({"matrix": None, "pair": (0, -np.inf)}, 8))
+    sol = rhpe.solve(f, g, x0, (2,), eq=eq, bounds=({"pair": (0, None)}, 8))
     assert sol.success and sol.status == Status.SOLVED
     expected = (
         {"matrix": np.array([[1, 2], [2, 0]]), "pair": (0, np.full(2, 0.5))},
