@@ -121,7 +121,8 @@ def _jitted_slsqp_jax(case):
     def solve(d):
         constraints = [{"type": kind, "fun": functools.partial(row, d=d)} for kind, row in rows.items()]
         settings = {"bounds": bounds, "constraints": constraints, "options": {"maxiter": 200}, "auto_scale": False}
-        return slsqp_jax.minimize_like_scipy(functools.partial(f, d=d), case.x0, **settings).value
+        with jax.ensure_compile_time_eval():  # It checks its bounds with NumPy.
+            return slsqp_jax.minimize_like_scipy(functools.partial(f, d=d), case.x0, **settings).value
 
     return jax.jit(solve)
 

@@ -41,7 +41,10 @@ def newton_direction(model: Model, iterate: Iterate, prox: Prox, exact: Array, u
     room, distance = box.room(point.x), box.distance(point.x)
     barrier = box.walls * smoothing / room
     stiffness = jnp.clip(iterate.wall_multipliers, barrier / _TRUSTED_RATIO, barrier * _TRUSTED_RATIO) / room
-    diagonal = 1 / prox.step_x + box.both(stiffness)
+    # An exact step's proximal term must not outweigh a variable's curvature, however small a part of f that is.
+    curvature = model.hessian.diagonal()
+    damping = jnp.where(exact & (curvature > 0), 10 * epsilon(room) ** 0.5 * curvature, jnp.inf)
+    diagonal = jnp.minimum(1 / prox.step_x, damping) + box.both(stiffness)
     gradient, y = point.gradient + pull + box.net(barrier), plus
     pinned, forced = jnp.zeros(point.x.shape, bool), jnp.zeros_like(point.x)
     if box.sides:
