@@ -40,6 +40,8 @@ def main(names=()):
     speed_ups, set_up_times = {}, {}
     for case in [case for case in SINGLE if not names or case.name in names]:
         able = {name: peer for name, peer in PEERS.items() if case.name in ("qp", "lp") or name not in peers.QUADRATIC}
+        if case.m > 100:  # It is too slow to wait for with this many rows.
+            del able["slsqp-jax"]
         seconds, set_up_times[case] = measure(case, able)
         speed_ups[case] = np.nanmin([seconds[name] for name in peers.GENERAL]) / seconds["rhpe"]
         cells = {name: "failed" if np.isnan(taken) else figure(1e3 * taken) for name, taken in seconds.items()}
