@@ -10,6 +10,7 @@ import jax
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from rhpe_jax import _kernel
 from rhpe_jax._problem import Structure
 
 _CHUNK, _CHUNKED_ENTRIES = 8, 1024
@@ -19,13 +20,13 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
     """Gives `solve` a batching rule: lanes one after another on CPU, and side by side on accelerators.
 
     Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
-    small quadratic problem, whose time goes to launching kernels and whose lanes take much the same steps.
+    small quadratic problem that cannot be one kernel: its time goes to launches, and its lanes take like steps.
     """
     small = (
         structure.is_quadratic and structure.variables * (structure.variables + structure.row_count) <= _CHUNKED_ENTRIES
     )
     solve = jax.jit(solve)  # Traced once, however many rules call it.
-    wrapped = jax.custom_batching.custom_vmap(solve)
+    wrapped = jax.custom_batching.custom_vmap(_kernel.in_one_kernel(solve))
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -38,11 +39,15 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             sources = iter(shared), iter(lane)
             return function(*jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags]))
 
+        def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
+            return lax.map(functools.partial(one, wrapped, shared), lanes)
+
         def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
             # A remainder would compile the loop a second time.
-            if small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0:
+            chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
+            if chunks_fit and not _kernel.qualifies(jax.make_jaxpr(in_turn)(shared, lanes)):
                 return lax.map(functools.partial(one, solve, shared), lanes, batch_size=_CHUNK)
-            return lax.map(functools.partial(one, wrapped, shared), lanes)
+            return jax.custom_batching.sequential_vmap(_kernel.in_one_kernel(in_turn))(shared, lanes)
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
             side_by_side = jax.vmap(functools.partial(one, solve), (None, 0))

@@ -1,7 +1,9 @@
 """What a jaxpr tells about a user's function, exactly and at trace time."""
 
+import functools
 import hashlib
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +13,8 @@ from jax.extend import core
 
 # Degrees as a polynomial in x. GENERAL stands for everything else.
 CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
+
+MATRIX_SPEED = 4
 
 # An index or a predicate that depends on x is GENERAL, so the largest degree is right for these too.
 _LINEAR = frozenset(
@@ -114,16 +118,16 @@ def _opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[Any]:
     for equation in _opened(jaxpr).eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)
 
 
 def needs_reverse_mode(jaxpr: Any) -> bool:
     """Whether a `custom_vjp` inside rules forward mode out."""
-    return any(equation.primitive.name == "custom_vjp_call" for equation in _equations(jaxpr))
+    return any(equation.primitive.name == "custom_vjp_call" for equation in equations(jaxpr))
 
 
 def widest(jaxpr: Any) -> int:
@@ -132,9 +136,37 @@ def widest(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         if reached.intersection(_variables(equation.invars)):
             reached.update(equation.outvars)
-            inner = [e for sub in core.jaxprs_in_params(equation.params) for e in _equations(sub)]
-            size = max([size] + [getattr(v.aval, "size", 1) for e in [equation, *inner] for v in e.outvars])
+            size = max(size, largest_output(equation))
     return size
+
+
+def largest_output(equation: Any) -> int:
+    """Of the equation or of any inside it."""
+    inner = [e for sub in core.jaxprs_in_params(equation.params) for e in equations(sub)]
+    return max((getattr(v.aval, "size", 1) for e in [equation, *inner] for v in e.outvars), default=1)
+
+
+def work(jaxpr: Any) -> float:
+    """A rough cost, in entries read. A product of two matrices gets `MATRIX_SPEED` multiplications for each."""
+    total = 0.0
+    for equation in _opened(jaxpr).eqns:
+        sizes = [getattr(v.aval, "size", 1) for v in (*equation.invars, *equation.outvars)]
+        if inner := list(core.jaxprs_in_params(equation.params)):
+            total += equation.params.get("length", 1) * sum(map(work, inner))
+        elif equation.primitive.name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            depth = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+            total += max(*sizes, sizes[-1] * depth / MATRIX_SPEED)
+        else:
+            total += max(sizes, default=0)
+    return total
+
+
+def evaluate(jaxpr: Any, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Runs one of the jaxpr's equations."""
+    given = {v: value for v, value in zip(equation.invars, inputs, strict=True) if not isinstance(v, core.Literal)}
+    alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return jax.core.eval_jaxpr(alone, [], *given.values())
 
 
 def split(jaxpr: Any) -> tuple[Any, Any]:
@@ -161,6 +193,32 @@ def split(jaxpr: Any) -> tuple[Any, Any]:
     )
 
 
+def substitute(jaxpr: Any, stand_in: Callable[[Any], Callable[..., Any] | None]) -> Any:
+    """Replaces each equation, at any depth, for which `stand_in` gives a function of its inputs and parameters."""
+
+    @functools.cache
+    def call_of(function: Callable[..., Any], parameters: Any, avals: Any) -> Any:
+        inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return _opened(jax.make_jaxpr(jax.jit(functools.partial(function, **dict(parameters))))(*inputs)).eqns[-1]
+
+    def replaced(equation: Any) -> Any:
+        if function := stand_in(equation):
+            call = call_of(function, tuple(equation.params.items()), tuple(v.aval for v in equation.invars))
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+        inner = {k: visit(v) for k, v in equation.params.items() if any(core.jaxprs_in_params({k: v}))}
+        return equation.replace(params=equation.params | inner) if inner else equation
+
+    @functools.cache  # A jaxpr that is called twice stays one jaxpr, and is lowered once.
+    def visit(jaxpr: Any) -> Any:
+        if isinstance(jaxpr, tuple):
+            return tuple(map(visit, jaxpr))
+        if not isinstance(jaxpr, core.Jaxpr):
+            return jaxpr.replace(jaxpr=visit(jaxpr.jaxpr))
+        return jaxpr.replace(eqns=[replaced(equation) for equation in jaxpr.eqns])
+
+    return visit(jaxpr)
+
+
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
@@ -168,7 +226,7 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 def fingerprint(jaxpr: Any, constants: Sequence[Any]) -> Hashable:
     """A key that two traces share only if they compute the same thing from the same inputs."""
     # A custom rule keeps its own reference to the arrays it closes over, so their values are part of the program.
-    rules_hold_data = any(e.primitive.name in _CUSTOM_RULES and e.params.get("num_consts") for e in _equations(jaxpr))
+    rules_hold_data = any(e.primitive.name in _CUSTOM_RULES and e.params.get("num_consts") for e in equations(jaxpr))
     return _describe_jaxpr(jaxpr), _describe(constants) if rules_hold_data else None
 
 

@@ -57,8 +57,17 @@ def test_nested_vmap():
 
 
 def test_lanes_side_by_side_as_accelerators_run_them():
-    """On CPU, a small quadratic problem takes the same path in chunks of 8 lanes."""
-    lanes = jax.vmap(project)(np.tile(TARGETS, (2, 1)), np.tile(RADII, 2))
+    """On CPU, a small quadratic problem that cannot be one kernel takes the same path in chunks of 8 lanes."""
+
+    def scattered(target, radius):
+        def f(x, target, _):
+            return distance(jnp.zeros(2).at[np.array([1, 0])].add(x[::-1]), target)
+
+        return rhpe.solve(f, in_ball, np.zeros(2), (target, radius), bounds=(None, 5.0))
+
+    batch = np.tile(TARGETS, (2, 1)), np.tile(RADII, 2)
+    assert "f64[2,8,2]" in str(jax.make_jaxpr(jax.vmap(scattered))(*batch))
+    lanes = jax.vmap(scattered)(*batch)
     one_by_one = jax.vmap(project)(TARGETS, RADII)
     assert_array_equal(lanes.status[8:], one_by_one.status)
     assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
