@@ -1,11 +1,14 @@
-"""A Hessian H at a point, as a matrix or through products."""
+"""A Hessian H at a point, as a matrix or through products.
+
+What is not finite counts as 0: x**1.5 has a gradient at 0 but no Hessian. The search makes up for the lost curvature.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._arrays import LinearMap
+from rhpe_jax._arrays import LinearMap, finite_or
 from rhpe_jax._linear import cholesky, conjugate_gradients
-from rhpe_jax._operators import images, probes, row_norms, times
+from rhpe_jax._operators import diagonal, images, probes, times
 from rhpe_jax._problem import Problem
 
 _CONVEXITY_ITERATIONS = 4
@@ -13,7 +16,7 @@ _CONVEXITY_ITERATIONS = 4
 
 class HessianMatrix:
     def __init__(self, problem: Problem, product: LinearMap, lengths: Array):
-        self._matrix = images(problem, product, lengths.size)
+        self._matrix = finite_or(images(problem, product, lengths.size), 0.0)
 
     def matrix(self) -> Array:
         return self._matrix
@@ -23,7 +26,7 @@ class HessianMatrix:
 
     def sizes(self, lengths: Array) -> Array:
         """|H| lengths."""
-        return jnp.sum(jnp.abs(self._matrix) * lengths, axis=1)
+        return times(jnp.abs(self._matrix), lengths)
 
     def diagonal(self) -> Array:
         return jnp.abs(jnp.diagonal(self._matrix))
@@ -37,11 +40,14 @@ class HessianProducts:
     """The same methods, with sizes estimated: exactly, if H is diagonal."""
 
     def __init__(self, problem: Problem, product: LinearMap, lengths: Array):
-        self._problem, self.times = problem, product
-        self._diagonal = row_norms(product, lengths) / lengths
+        self._problem, self._product = problem, product
+        self._diagonal = diagonal(problem, product, lengths)
 
     def matrix(self) -> Array:
-        return images(self._problem, self.times, self._diagonal.size)
+        return finite_or(images(self._problem, self._product, self._diagonal.size), 0.0)
+
+    def times(self, step: Array) -> Array:
+        return finite_or(self._product(step), 0.0)
 
     def sizes(self, lengths: Array) -> Array:
         return self._diagonal * lengths

@@ -27,6 +27,7 @@ class JacobianMatrix:
 
     def __init__(self, problem: Problem, x: Array):
         self._curved, self._matrix = problem.structure.curved_rows, _matrix(problem, x)
+        self._sizes, self._transposed = jnp.abs(self._matrix), self._matrix.T
         if self._curved:
             self._tilt = problem.linearize(functools.partial(_matrix, problem), x)
 
@@ -50,13 +51,18 @@ class JacobianMatrix:
     def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
         return transposed_times(self.matrix(tilt), y)
 
+    def gram(self, weights: Array, tilt: Array | None = None) -> Array:
+        """J' diag(weights) J. The matrix kernels are fastest when neither side needs transposing."""
+        matrix = self.matrix(tilt)
+        return ((matrix.T if self._curved else self._transposed) * weights) @ matrix
+
     def row_sizes(self, lengths: Array) -> Array:
         """|J| lengths."""
-        return jnp.sum(jnp.abs(self._matrix) * lengths, axis=1)
+        return times(self._sizes, lengths)
 
     def column_sizes(self, weights: Array) -> Array:
         """|J|' weights."""
-        return jnp.sum(jnp.abs(self._matrix) * weights[:, None], axis=0)
+        return transposed_times(self._sizes, weights)
 
 
 class JacobianProducts:
@@ -86,7 +92,7 @@ class JacobianProducts:
 
     def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
         y = alike(y, self._x)
-        return self._pull(y)[0] + (0.0 if tilt is None else self._problem.row_hessian(self._x, y)(tilt))
+        return self._pull(y)[0] + (0.0 if tilt is None else finite_or(self._problem.row_hessian(self._x, y)(tilt), 0.0))
 
     def row_sizes(self, lengths: Array) -> Array:
         return row_norms(self._push, lengths)

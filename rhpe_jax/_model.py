@@ -2,21 +2,23 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpe_jax._arrays import LinearMap
-from rhpe_jax._control import when
+from rhpe_jax._control import alike, when
 from rhpe_jax._hessian import Hessian, HessianMatrix, HessianProducts
 from rhpe_jax._jacobian import Jacobian, JacobianMatrix, JacobianProducts
-from rhpe_jax._jaxprs import QUADRATIC
+from rhpe_jax._jaxprs import MATRIX_SPEED, QUADRATIC, work
 from rhpe_jax._linear import cholesky_solver, conjugate_gradients, woodbury_solver
-from rhpe_jax._operators import row_norms
+from rhpe_jax._operators import images, row_norms
 from rhpe_jax._problem import Problem, Structure
 
 DENSE_LIMIT = 2**28  # The most entries, n (n + m), that may be formed.
 _DENSE_VARIABLES = 3000  # Past this, a factorisation costs more than the products that replace it.
 _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products before forming a new Hessian.
+_USUAL_PRODUCTS = 6
 _STIFF_ROWS, _STIFF_ENTRIES = 128, 2**25  # The most rows, and entries, that conjugate gradients precondition exactly.
 _ITERATIONS, _TOLERANCE = 1000, 1e-2
 
@@ -52,10 +54,21 @@ def _stiff_row_limit(structure: Structure) -> int:
     return min(_STIFF_ROWS, _STIFF_ENTRIES // structure.variables)
 
 
+def _factor_is_cheap(problem: Problem, x: Array) -> bool:
+    """Whether a new Hessian and its factor cost less than the products that usually replace them."""
+    rows = problem.structure.row_count
+    products = problem.objective_hessian(x), problem.row_hessian(x, alike(jnp.ones(rows, x.dtype), x))
+    by_product = work(jax.make_jaxpr(lambda: [product(x) for product in products])()) + 2 * rows * x.size
+    by_matrix = work(jax.make_jaxpr(lambda: [images(problem, product, x.size) for product in products])())
+    return by_matrix + x.size**2 * (x.size / 3 + rows) / MATRIX_SPEED < _USUAL_PRODUCTS * by_product
+
+
 class Models:
     """Builds models. Matrices that cannot change are formed here, once."""
 
     def __init__(self, backend: Backend, problem: Problem, x: Array):
+        if backend.may_factor and not backend.hessian_matrix and _factor_is_cheap(problem, x):
+            backend = dataclasses.replace(backend, hessian_matrix=True)
         self.backend, self.problem, structure = backend, problem, problem.structure
         constant = backend.hessian_matrix and structure.objective.degree <= QUADRATIC
         self._hessian = self.hessian(problem.objective_hessian(x), x) if constant else None
@@ -92,8 +105,8 @@ class Model:
         backend, jacobian, hessians = self._models.backend, self.jacobian, [self.hessian, *self._row_hessians(y)]
 
         def factored() -> LinearMap:
-            rows = jacobian.matrix(tilt)
-            return cholesky_solver(sum((h.matrix() for h in hessians), rows.T @ (weights[:, None] * rows)), diagonal)
+            assert isinstance(jacobian, JacobianMatrix)
+            return cholesky_solver(sum((h.matrix() for h in hessians), jacobian.gram(weights, tilt)), diagonal)
 
         if backend.hessian_matrix:
             return factored()

@@ -1,13 +1,17 @@
 """Linear maps: forming their matrices, multiplying by those, and sizing up maps that are never formed."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax import _factored
 from rhpe_jax._arrays import LinearMap, finite_or
 from rhpe_jax._control import alike
 from rhpe_jax._problem import Problem
+from rhpe_jax._products import TooLarge
 
 _SMALL_MATRIX = 2048  # Entries below which a fused product and sum beats a call to a matrix kernel.
 _WORKSPACE = 2**22  # Entries that derivatives may hold at once, on top of O(n^2 + mn).
@@ -24,7 +28,12 @@ def transposed_times(matrix: Array, vector: Array) -> Array:
 
 def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None = None) -> Array:
     """The images of unit vectors as rows, in chunks that keep memory in proportion to the result."""
-    structure, indices = problem.structure, jnp.arange(size) if indices is None else indices
+    structure = problem.structure
+    if indices is None and size:
+        with contextlib.suppress(TooLarge):
+            budget = _WORKSPACE + structure.variables * (size + structure.row_count)
+            return _factored.unit_images(linear, alike(jnp.zeros(size, problem.limits.dtype), problem.limits), budget)
+    indices = jnp.arange(size) if indices is None else indices
     budget = _WORKSPACE + len(indices) * structure.variables
     chunk = max(1, budget // max(structure.objective.widest, structure.rows.widest, size))
 
@@ -32,6 +41,16 @@ def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None
         return linear(alike((jnp.arange(size) == index).astype(problem.limits.dtype), problem.limits))
 
     return jax.vmap(image)(indices) if len(indices) <= chunk else lax.map(image, indices, batch_size=chunk)
+
+
+def diagonal(problem: Problem, linear: LinearMap, lengths: Array) -> Array:
+    """The magnitudes on a square matrix's diagonal if a few products' work gives them, and an estimate if not."""
+    structure = problem.structure
+    widest = max(structure.objective.widest, structure.rows.widest, lengths.size)
+    budget = _PROBES * widest + min(_WORKSPACE, lengths.size * structure.row_count)
+    with contextlib.suppress(TooLarge):
+        return finite_or(jnp.abs(_factored.diagonal(linear, alike(lengths, problem.limits), budget)), 0.0)
+    return row_norms(lambda step: finite_or(linear(step), 0.0), lengths) / lengths
 
 
 def probes(like: Array) -> Array:

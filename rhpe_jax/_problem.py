@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._arrays import LinearMap, epsilon, every, finite_or, tiny
+from rhpe_jax._arrays import LinearMap, epsilon, every, tiny
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 
 
@@ -179,18 +179,11 @@ class Problem:
         return lambda tangent: push((tangent,))[0]
 
     def objective_hessian(self, x: Array) -> LinearMap:
-        return self._second_derivative(jax.grad(self.objective), x)
+        return self.linearize(jax.grad(self.objective), x)
 
     def row_hessian(self, x: Array, y: Array) -> LinearMap:
         """Of y'g."""
-        return (
-            self._second_derivative(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
-        )
-
-    def _second_derivative(self, gradient: LinearMap, x: Array) -> LinearMap:
-        # x**1.5 has a gradient at 0 but no Hessian. The search makes up for the missing curvature.
-        product = self.linearize(gradient, x)
-        return lambda step: finite_or(product(step), 0.0)
+        return self.linearize(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
 
     def project_dual(self, y: Array) -> Array:
         """The nearest valid multipliers. Applied to the rows' values, it gives their violations."""

@@ -58,7 +58,8 @@ def _curvature_range(problem: Problem, x: Array) -> Array | float:
     """How far the objective's curvature can be trusted: that of x log x lasts only as far as the wall is."""
     if problem.structure.objective.degree <= QUADRATIC or not problem.box.sides:
         return jnp.inf
-    return jnp.min(jnp.where(problem.box.distance(x) > 0, problem.box.distance(x), jnp.inf), axis=0)
+    distance = problem.box.distance(x)
+    return jnp.min(jnp.where(distance > 0, distance, jnp.inf), axis=0)
 
 
 def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
