@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from rhpe_jax._arrays import epsilon, finite_or, inner, largest
 from rhpe_jax._control import when
+from rhpe_jax._hessian import HessianMatrix
 from rhpe_jax._jaxprs import AFFINE, QUADRATIC
 from rhpe_jax._model import Model
 from rhpe_jax._optimality import Allowance
@@ -112,18 +113,26 @@ def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> t
         return both(direction)
 
     scrambled = ray * np.sin(1 + 2.4 * np.arange(ray.size)).astype(ray.dtype)
+    scrambled = jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)
     true, other = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(jnp.stack([ray, scrambled]), distances)
     return true, 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)
 
 
-def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first: Array) -> Array:
-    """False if f's Hessian is indefinite, or along the model's step an inequality bends down or an equality bends."""
+def is_convex(model: Model, point: Point, solution: Iterate, units: Units, first: Array, decisive: Array) -> Array:
+    """False if f's Hessian is indefinite, or along the model's step an inequality bends down or an equality bends.
+
+    A Hessian that is known only through products is costly to test, so that waits for a `decisive` pass.
+    """
     problem, step = model.problem, solution.point.x - point.x
     # Less than this is put down to rounding, as in a covariance matrix typed to five digits.
     allowance, convex = max(1e-4, 1e4 * epsilon(step)), jnp.array(True)
     if problem.structure.objective.degree > AFFINE:
-        hessian_is_new = first | (problem.structure.objective.degree > QUADRATIC)
-        convex = when(hessian_is_new, lambda: model.hessian.is_convex(1 / units.metric_x, allowance), convex)
+        changes, cheap = problem.structure.objective.degree > QUADRATIC, isinstance(model.hessian, HessianMatrix)
+        convex = when(
+            first | (changes & (cheap | decisive)),
+            lambda: model.hessian.is_convex(1 / units.metric_x, allowance),
+            convex,
+        )
     if problem.structure.curved_rows:
         curvature, size = model.jacobian.curvature(solution.tilt, step), largest(step / units.length)
         bend = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature)

@@ -95,7 +95,8 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
         # The A-step: if the point is close enough to the subproblem's solution, move the centre.
         rule_state, outcome = rule.conclude(state.rule, point, request, solution, trial, units, assessment)
 
-        convex = _diagnosis.is_convex(model, point, solution, units, first)
+        decisive = (assessment.error <= 1) | (state.passes >= _monitor.FIRST_DIAGNOSIS)
+        convex = _diagnosis.is_convex(model, point, solution, units, first, decisive)
         monitor = _monitor.update(
             state.monitor, rule, model, point, trial, outcome, assessment, units,
             remeasured=state.stale_units, convex=convex, passes=state.passes,

@@ -16,7 +16,7 @@ from rhpe_jax._rule import Outcome, Rule, Trial
 from rhpe_jax._status import RUNNING, Status
 from rhpe_jax._units import Units
 
-_FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
+FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
 _PATIENCE_ONCE_SOLVED = 8
 
 
@@ -61,7 +61,7 @@ def update(
     rank = jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), assessment.residuals.max())
 
     farkas, ray = when(
-        (passes >= _FIRST_DIAGNOSIS) | (remeasured & assessment.stale_units & (passes > 0)),
+        (passes >= FIRST_DIAGNOSIS) | (remeasured & assessment.stale_units & (passes > 0)),
         lambda: (
             _diagnosis.infeasibility(model, trial.point, units, assessment.strict),
             _diagnosis.unboundedness(model, trial.point, step, units),
