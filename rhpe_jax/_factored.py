@@ -49,7 +49,8 @@ def diagonal(linear: LinearMap, like: Array, budget: int) -> Array:
     def entries(term: _Term) -> Array:
         if term.base is None:
             return term.scale
-        return term.scale * term.base.renamed(dict.fromkeys(term.base.labels, 0)).value.spread([0])
+        # Any label but the input's could be one that the base sums over.
+        return term.scale * term.base.renamed(dict.fromkeys(term.base.labels, _INPUT)).value.spread([_INPUT])
 
     terms = _Reader(like.size, budget).read(linear, like)[0]
     return sum(map(entries, terms if isinstance(terms, list) else []), jnp.zeros_like(like))

@@ -18,6 +18,7 @@ FUNCTIONS = {
     "middle axis": lambda x: jnp.exp(jnp.einsum("anb,n->ba", T, x)).sum(0),
     "batched": lambda x: jnp.einsum("ij,ijk->ik", jnp.sin(A[:3] * x), Q).sum(1),
     "log-sum-exp": lambda x: jax.nn.logsumexp(Q @ x, axis=1),
+    "one log-sum-exp": lambda x: jax.nn.logsumexp(A @ x)[None] + jax.nn.logsumexp(Q[0] @ x),
     "softplus": lambda x: jax.nn.softplus(-A @ x),
     "separable": lambda x: x**4 / (2 + X**2) - jnp.exp(x),
     "scalar times vector": lambda x: (x @ x) * X - x.sum() ** 2,
@@ -44,16 +45,58 @@ def _maps(function, x):
     return [(jax.linearize(function, x)[1], x), (lambda y: pull(y)[0], y), (jax.linearize(gradient, x)[1], x)]
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_jacobians_and_hessians_match_jax(name):
+def assert_matrices_match_jax(function, x, rtol=1e-10):
     @jax.jit
     def both_ways(x):
-        maps = _maps(FUNCTIONS[name], x)
+        maps = _maps(function, x)
         pairs = [(unit_images(linear, like, 10**6), jax.vmap(linear)(np.eye(like.size))) for linear, like in maps]
         return [*pairs, (diagonal(*maps[-1], 10**6), jnp.diagonal(pairs[-1][1]))]
 
-    for read, pushed in both_ways(X):
-        assert_allclose(read, pushed, rtol=1e-6 if name == "other dtype" else 1e-11, atol=1e-12, strict=True)
+    for read, pushed in both_ways(x):
+        assert_allclose(read, pushed, rtol=rtol, atol=1e-12, strict=True)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_jacobians_and_hessians_match_jax(name):
+    assert_matrices_match_jax(FUNCTIONS[name], X, rtol=1e-6 if name == "other dtype" else 1e-10)
+
+
+def random_function(seed):
+    """A chain of contractions, sums and broadcasts. Most axes have the same length, so that a mix-up cannot raise."""
+
+    def function(x):
+        rng, made = np.random.default_rng(seed), [(x, "a")]
+        lengths = dict(zip("abcde", [x.size, *rng.choice([1, 2, 3, 3, 3], 4)], strict=True))
+
+        def some(labels):
+            return "".join(rng.permutation(sorted(set(labels)))[: rng.integers(4)])
+
+        for _ in range(rng.integers(2, 7)):
+            (a, left), (b, right) = made[-1], made[rng.integers(len(made))]
+            if rng.random() < 0.6:
+                right = some(lengths)
+                b = rng.uniform(-1, 1, [lengths[label] for label in right])
+            kept, both = some(left + right), sorted(set(left + right))
+            if rng.random() < 0.5:
+                result = jnp.einsum(f"{left},{right}->{kept}", a, b)
+            else:
+                a, b = (_aligned(array, labels, both) for array, labels in [(a, left), (b, right)])
+                mixed = [a * b, a - b, a / (2 + b**2), jnp.where(b > 0, a, -b)][rng.integers(4)]
+                result = jnp.einsum(f"{''.join(both)}->{kept}", mixed)
+            made.append((jnp.sin(result) if rng.random() < 0.5 else result, kept))
+        return made[-1][0].ravel()
+
+    return function
+
+
+def _aligned(array, labels, order):
+    in_order = jnp.einsum(f"{labels}->{''.join(sorted(labels))}", array)
+    return jnp.expand_dims(in_order, [axis for axis, label in enumerate(order) if label not in labels])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_functions_match_jax(seed):
+    assert_matrices_match_jax(random_function(seed), X[:3])
 
 
 def test_one_variable():

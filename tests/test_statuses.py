@@ -63,6 +63,17 @@ def test_direction_proves_unboundedness(method):
     assert_allclose(sol.direction, [1, 0.5], atol=1e-10)
 
 
+def test_a_ray_is_tested_inside_the_bounds():
+    seen = []
+
+    def f(x):
+        jax.debug.callback(seen.append, x)
+        return -x.sum()
+
+    sol = rhpe.solve(f, None, np.ones(4), bounds=(0.0, None))
+    assert sol.status == Status.UNBOUNDED and np.min(seen) >= 0
+
+
 def test_a_ray_in_an_empty_set_is_infeasible():
     sol = rhpe.solve(lambda x: -x.sum(), lambda x: jnp.array([x[0] - x[1] + 1, x[1] - x[0]]), np.zeros(2))
     assert sol.status == Status.INFEASIBLE and not sol.direction.any()
@@ -96,6 +107,12 @@ def test_far_answers_are_neither_infeasible_nor_unbounded(far):
 )
 def test_nonconvex(problem):
     assert rhpe.solve(**problem).status == Status.NONCONVEX
+
+
+@pytest.mark.parametrize("method", [rhpe.Adaptive("dense"), rhpe.Adaptive("cg")])
+def test_a_saddle_reached_from_a_convex_start(method):
+    sol = rhpe.solve(lambda x: x[0] ** 2 + (x[0] - 1) * x[1] ** 2, None, [3.0, 0.0], method=method)
+    assert sol.status == Status.NONCONVEX
 
 
 @pytest.mark.parametrize("where", range(3))
