@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
@@ -62,7 +62,8 @@ def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
         outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program)
         return [jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size]
 
-    filled = kernel(*(given for given in inputs if given.size))
+    # It would also copy a constant input into the kernel, which leaves that input idle. The barrier hides constants.
+    filled = kernel(*lax.optimization_barrier([given for given in inputs if given.size]))
     return _with_empties(set_xla_metadata(filled, **_ONE_KERNEL), program.out_avals)
 
 

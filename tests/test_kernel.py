@@ -83,6 +83,15 @@ def test_idle_inputs_and_constant_outputs():
     assert_same_in_one_kernel(function, X, np.array(True), X, np.zeros((0, 3)))
 
 
+def test_constant_inputs_that_the_compiler_could_fold_away():
+    rng = np.random.default_rng(0)
+    rows, pull = rng.normal(size=(127, 32)), 5 * rng.normal(size=32)
+    sol, one_kernel = run(lambda x0: rhpe.solve(lambda x: x @ x + pull @ x, lambda x: rows @ x - 1, x0), np.zeros(32))
+    assert one_kernel and sol.success
+    assert_allclose(2 * sol.x + pull + sol.y @ rows, 0, atol=1e-7)
+    assert_allclose(np.minimum(sol.y, 1 - rows @ sol.x), 0, atol=1e-7)
+
+
 @pytest.mark.parametrize(
     "function",
     [jnp.sort, lambda x: x.at[np.array([0, 0])].add(1), lambda x: jnp.tile(x, 700).sum(), lambda x: x.astype("f2")],
