@@ -46,7 +46,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             # A remainder would compile the loop a second time.
             chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
             if chunks_fit and not _kernel.qualifies(jax.make_jaxpr(in_turn)(shared, lanes)):
-                return lax.map(functools.partial(one, solve, shared), lanes, batch_size=_CHUNK)
+                return _in_chunks(functools.partial(one, solve, shared), lanes)
             return jax.custom_batching.sequential_vmap(_kernel.in_one_kernel(in_turn))(shared, lanes)
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
@@ -57,6 +57,13 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
         return result, jax.tree.map(lambda _: True, result)
 
     return jax.jit(wrapped)
+
+
+def _in_chunks(function: Callable[[Any], Any], lanes: list[Any]) -> Any:
+    """`lax.map` has a `batch_size`, but with it an empty output raises."""
+    size = len(lanes[0])
+    chunks = lax.map(jax.vmap(function), [lane.reshape(size // _CHUNK, _CHUNK, *lane.shape[1:]) for lane in lanes])
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), chunks)
 
 
 def _across_devices(function: Callable[[Any, Any], Any], size: int, shared: list[Any], lanes: list[Any]) -> Any:

@@ -73,6 +73,13 @@ def test_lanes_side_by_side_as_accelerators_run_them():
     assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
 
 
+def test_lanes_in_chunks_with_no_constraints():
+    targets = np.arange(32.0).reshape(16, 2)
+    solve = jax.vmap(lambda target: rhpe.solve(distance, None, np.zeros(2), (target,), history=True))
+    assert "f64[2,8,2]" in str(jax.make_jaxpr(solve)(targets))
+    assert_allclose(solve(targets).x, targets, atol=1e-8)
+
+
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
 def test_new_values_never_recompile(wrap):
     call = wrap(lambda target, radius, x0, upper, atol: project(target, radius, x0, upper, atol=atol, max_steps=40))
