@@ -16,8 +16,8 @@ def draw(speed_ups):
     )
     ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.2, 30), xlabel="speed-up over the fastest of IPOPT, Clarabel and SLSQP")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+    ax.set(xscale="log", xlim=(0.5, 60), xlabel="speed-up over the fastest of IPOPT, Clarabel and SLSQP")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
     ax.invert_yaxis()
     figure.savefig(Path(__file__).parents[1] / "docs" / "speed.png", dpi=110)
 
