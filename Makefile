@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+QUICK = rhpe_jax tests/test_layers.py tests/analysis tests/api/test_mistakes.py tests/outer/test_hard_problems.py
 
-.PHONY: demo test lint bench
+.PHONY: demo test quick lint wheel bench
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-demo
@@ -11,6 +12,12 @@ demo: $(VENV)/.with-demo
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+quick: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)
+
+wheel: $(VENV)/.with-test
+	bash .ci/install $(abspath $(BIN))/python
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -1,0 +1,57 @@
+"""The key under which a traced function finds its compiled code."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from rhpe_jax._analysis.walker import equations, opened
+
+_CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_RULE_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+
+
+def fingerprint(jaxpr: Any, constants: Sequence[Any]) -> Hashable:
+    """A key that two traces share only if they compute the same thing from the same inputs."""
+    # A custom rule keeps its own reference to the arrays it closes over, so their values are part of the program.
+    rules_hold_data = any(e.primitive.name in _CUSTOM_RULES and e.params.get("num_consts") for e in equations(jaxpr))
+    return _describe_jaxpr(jaxpr), _describe(constants) if rules_hold_data else None
+
+
+def _describe_jaxpr(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def names(variables: Sequence[Any]) -> Hashable:
+        return tuple(
+            (v.aval, _describe(v.val) if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)))
+            for v in variables
+        )
+
+    def line(equation: Any) -> Hashable:
+        parameters = [item for item in equation.params.items() if item[0] not in _RULE_PARAMETERS]
+        return equation.primitive, _describe(parameters), names(equation.invars), names(equation.outvars)
+
+    return names(jaxpr.constvars), names(jaxpr.invars), tuple(map(line, jaxpr.eqns)), names(jaxpr.outvars)
+
+
+def _describe(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return _describe_jaxpr(opened(value)), _describe(getattr(value, "consts", ()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, jax.core.Tracer):
+        return object()  # Equal to nothing, so never reused.
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

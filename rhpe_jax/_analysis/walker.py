@@ -1,0 +1,104 @@
+"""The one walk over a jaxpr that every analysis shares."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+import jax
+from jax.extend import core
+
+Value = TypeVar("Value")
+Rule = Callable[[Any, Any, list[Any]], Any]  # Takes the walker, the equation and its inputs.
+
+CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat2"})
+
+
+class Rules(dict[str, Rule]):
+    """A table from a primitive's name to its rule."""
+
+    def of(self, *names: str) -> Callable[[Rule], Rule]:
+        """A decorator. Each string may hold several names, with spaces between them."""
+
+        def register(rule: Rule) -> Rule:
+            self.update(dict.fromkeys(" ".join(names).split(), rule))
+            return rule
+
+        return register
+
+
+class Walker(Generic[Value]):
+    """Runs a jaxpr on an analysis's own kind of value, and steps into the functions that it calls.
+
+    A rule returns one value for each output, or None to leave the equation to `default`.
+    """
+
+    rules: Mapping[str, Rule]
+
+    def constant(self, value: Any) -> Value:
+        """What a literal or a closed-over array is to this analysis."""
+        raise NotImplementedError
+
+    def default(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        """Must be right for any primitive, so it assumes the worst."""
+        raise NotImplementedError
+
+    def apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        name = equation.primitive.name
+        if name in CALLS:
+            return self.run(inner_jaxprs(equation)[0], inputs)
+        outputs = self.rules[name](self, equation, inputs) if name in self.rules else None
+        return self.default(equation, inputs) if outputs is None else outputs
+
+    def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr, constants = opened(program), getattr(program, "consts", ())
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self.constant, constants), *inputs], strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Value]:
+            return [self.constant(atom.val) if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            values.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+
+def opened(program: Any) -> Any:
+    return getattr(program, "jaxpr", program)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """With their constants."""
+    values = (item for value in equation.params.values() for item in (value if isinstance(value, tuple) else [value]))
+    return [value for value in values if isinstance(value, core.ClosedJaxpr | core.Jaxpr)]
+
+
+def equations(program: Any) -> Iterator[Any]:
+    """At every depth."""
+    for equation in opened(program).eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+def scan_carry(equation: Any) -> slice:
+    """Where the carry lies among a scan's inputs. It comes first among the outputs."""
+    # Scanned inputs and outputs have one more axis outside the body than inside; the others have not.
+    body = opened(equation.params["jaxpr"])
+    unscanned = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, body.invars, strict=True))
+    carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
+    return slice(unscanned - carried, unscanned)
+
+
+def evaluate(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Runs one equation on arrays."""
+    given = {v: value for v, value in zip(equation.invars, inputs, strict=True) if not isinstance(v, core.Literal)}
+    alone = _empty_jaxpr().replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return jax.core.eval_jaxpr(alone, [], *given.values())
+
+
+@functools.cache
+def _empty_jaxpr() -> Any:
+    return opened(jax.make_jaxpr(lambda: ())())

@@ -1,0 +1,1 @@
+"""What users call: argument checks, tracing, `solve`, `Solution` and the other fronts."""

@@ -1,0 +1,149 @@
+"""Turns the user's arguments into arrays of known shapes. Each mistake raises here, naming the argument and the fix."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.layout import Layout
+from rhpe_jax._outer.methods import Adaptive, Certified, Method
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic, numbers.Number)
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, _ARRAYS) and getattr(value, "ndim", 0) == 0
+
+
+def as_array(value: Any, dtype: Any) -> Array | np.ndarray:
+    """Concrete values stay on the host, where the conversion compiles nothing."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):  # 1e300 is infinite in float32, as it is meant to be.
+        return np.asarray(value, dtype)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(_is_list_of_numbers(item) or _is_scalar(item) for item in value)
+    )
+
+
+def _check_type(name: str, leaf: Any) -> None:
+    if not isinstance(leaf, _ARRAYS):
+        raise TypeError(f"{name} must be a number, an array or a pytree of them, but holds a {type(leaf).__name__}.")
+    dtype = jnp.result_type(leaf)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate real arrays.")
+    if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32:
+        raise TypeError(f"{name} is {dtype}, and half precision is too coarse to solve in. Cast it to float32.")
+
+
+def functions(f: Any, g: Any, eq: Any, args: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"`f` must be a function f(x, *args), but is a {type(f).__name__}.")
+    for name, function in (("g", g), ("eq", eq)):
+        if function is not None and not callable(function):
+            raise TypeError(
+                f"`{name}` must be None or one function {name}(x, *args), but is a {type(function).__name__}. "
+                "For several constraints, return a list or a dict of them."
+            )
+    if not isinstance(args, tuple):
+        raise TypeError(f"`args` must be a tuple, but is a {type(args).__name__}. For one value write args=(value,).")
+
+
+def start(x0: Any) -> tuple[Any, Any]:
+    """Returns `x0` as a pytree of arrays, and the dtype to work in."""
+    leaves = jax.tree.leaves(x0)
+    for leaf in leaves:
+        _check_type("`x0`", leaf)
+    if not sum(map(np.size, leaves)):
+        raise ValueError("`x0` is empty. Pass a number, an array or a pytree with at least one variable.")
+    dtype = jnp.result_type(float, *leaves)
+    return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0, is_leaf=_is_list_of_numbers), dtype
+
+
+def output(name: str, result: Any) -> Any:
+    if result is None:
+        raise TypeError(f"`{name}` returned None. Add the missing `return`.")
+    for leaf in jax.tree.leaves(result):
+        _check_type(f"The result of `{name}`", leaf)
+        if jnp.result_type(leaf) == jnp.bool_:
+            fix = {"f": "a number", "g": "`x - 1` to mean x <= 1", "eq": "`x - 1` to mean x == 1"}[name]
+            raise TypeError(f"`{name}` returned booleans. Return {fix}, not a comparison.")
+    if name == "f" and not _is_scalar(result):
+        raise ValueError(
+            f"`f` must return a scalar, but returned shape {Layout.of(result)}. Reduce it, as with jnp.sum."
+        )
+    return result
+
+
+def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
+    """Maps each side that exists, -1 or +1, to one scalar or array for each leaf of `x`."""
+    if pair is None:
+        return {}
+    is_sequence = isinstance(pair, tuple | list)
+    scipy_style = isinstance(pair, list) and x.tree.num_nodes == 1 and all(isinstance(item, tuple) for item in pair)
+    if not is_sequence or len(pair) != 2 or scipy_style:
+        raise ValueError(
+            "`bounds` must be one pair (lower, upper), each None, a scalar or shaped like `x0`. "
+            "For a list of one pair per variable, use rhpe.minimize."
+        )
+    return {side: _side(side, limit, x, dtype) for side, limit in zip((-1, 1), pair, strict=True) if limit is not None}
+
+
+def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
+    name = f"The {'lower' if side < 0 else 'upper'} limit in `bounds`"
+    unlimited = jax.tree.unflatten(x.tree, [None] * len(x.shapes))
+    if isinstance(limit, dict) and isinstance(unlimited, dict):
+        limit = unlimited | limit
+    try:
+        parts = [limit] * len(x.shapes) if _is_scalar(limit) else x.tree.flatten_up_to(limit)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be None, a scalar or a pytree like `x0`, which has shape {x}.") from error
+    arrays = []
+    for part, shape in zip(parts, x.shapes, strict=True):
+        filled = jax.tree.map(lambda v: side * np.inf if v is None else v, part, is_leaf=lambda v: v is None)
+        if isinstance(filled, dict):
+            raise ValueError(f"{name} must be None, a scalar or shaped like `x0`, which has shape {x}.")
+        arrays.append(as_array(filled, dtype))
+        if arrays[-1].shape not in ((), shape):
+            raise ValueError(f"{name} has shape {arrays[-1].shape}. Pass a scalar, or the shape of `x0`: {shape}.")
+    return arrays
+
+
+def non_negative(name: str, value: Any, dtype: Any, shape: tuple[int, ...] = ()) -> Array | np.ndarray:
+    # Checked before the conversion, which under jit would make a tracer of a concrete array.
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    if not traced and not np.all(np.asarray(value) >= 0):
+        raise ValueError(f"`{name}` must be zero or more, but is {value}.")
+    array = as_array(value, dtype)
+    if array.shape not in ((), shape):
+        wanted = f"a scalar or have shape {shape}" if shape else "a scalar"
+        raise ValueError(f"`{name}` must be {wanted}, but has shape {array.shape}.")
+    return array
+
+
+def method(method: Any, g: Layout, dtype: Any) -> Method:
+    """The method with its constants as arrays: `lipschitz_g` becomes a list that flattens to one entry for each row."""
+    if isinstance(method, Adaptive):
+        return method
+    if not isinstance(method, Certified):
+        raise TypeError(f"`method` must be rhpe.Adaptive() or rhpe.Certified(...), but is {method!r}.")
+    given = 0.0 if method.lipschitz_g is None and not g.size else method.lipschitz_g
+    try:
+        parts = list(zip(g.tree.flatten_up_to(given), g.shapes, strict=True))
+    except (ValueError, TypeError):
+        parts = [(given, (g.size,))]
+    if any(isinstance(part, dict) or part is None for part, _ in parts):
+        raise ValueError(f"`lipschitz_g` must be a scalar or shaped like g, which has shape {g}.")
+    rows = [jnp.broadcast_to(non_negative("lipschitz_g", part, dtype, shape), shape) for part, shape in parts]
+    return dataclasses.replace(
+        method, lipschitz_f=non_negative("lipschitz_f", method.lipschitz_f, dtype), lipschitz_g=rows
+    )

@@ -1,0 +1,125 @@
+"""From the arguments of `solve` to those of the loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._api import checks
+from rhpe_jax._api.solution import Solution
+from rhpe_jax._api.tracing import Statement, trace
+from rhpe_jax._core.arrays import choose
+from rhpe_jax._core.control_flow import vary, varying_axes
+from rhpe_jax._core.layout import Layout, Layouts, flatten
+from rhpe_jax._core.problem import Data, Structure
+from rhpe_jax._linalg.choice import choose_backend
+from rhpe_jax._outer.loop import Controls, Plan
+from rhpe_jax._outer.methods import Adaptive, Certified, Method
+from rhpe_jax._verdict.status import Status
+from rhpe_jax._verdict.stopping import Tolerances, default_tolerance
+
+_MAX_STEPS = {Adaptive: 500, Certified: 20_000}
+
+
+class Settings(NamedTuple):
+    """The arguments of `solve` that say how to solve, as given."""
+
+    method: Method
+    atol: Any = None
+    rtol: Any = None
+    max_steps: Any = None
+    warm_start: Solution | None = None
+    history: bool = False
+    progress: bool = False
+
+
+class WarmStart(NamedTuple):
+    x: Any
+    y: Any
+    y_eq: Any
+    y_bounds: Any
+    status: Array
+
+
+class Inputs(NamedTuple):
+    """The checked arguments, still in the user's shapes."""
+
+    objective_data: list[Array]
+    row_data: list[Array]
+    x0: Any
+    bounds: dict[int, list[Any]]
+    warm_start: WarmStart | None
+    method: Method
+    tolerances: Tolerances
+    max_steps: Any
+
+
+def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, Inputs]:
+    """Checks and traces the arguments, and sorts them into what is static and what is data."""
+    checks.functions(statement.f, statement.g, statement.eq, statement.args)
+    x0, dtype = checks.start(statement.x0)
+    others = jax.tree.leaves((x0, statement.bounds, settings))
+    axes = varying_axes([leaf for leaf in others if isinstance(leaf, jax.core.Tracer)])
+    with jax.default_matmul_precision("highest"):
+        traced = trace(statement, Layout.of(x0), dtype, axes)
+    layouts, dtype = traced.layouts, traced.dtype
+
+    method, sides = checks.method(settings.method, layouts.g, dtype), checks.bounds(statement.bounds, layouts.x, dtype)
+    structure = Structure(
+        traced.objective, traced.rows, layouts.x.size, layouts.g.size, layouts.eq.size, tuple(sides),
+        bounds_are_rows=isinstance(method, Certified),
+    )  # fmt: skip
+    backend = choose_backend(method.linear_solver if isinstance(method, Adaptive) else "dense", structure)
+
+    max_steps: Any = _MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps
+    if settings.history and isinstance(max_steps, jax.core.Tracer):
+        raise TypeError("With history=True, `max_steps` sets the history's length, so it must be a Python integer.")
+    inputs = Inputs(
+        objective_data=traced.objective_data,
+        row_data=traced.row_data,
+        x0=x0,
+        bounds=sides,
+        warm_start=_warm_start(settings.warm_start, layouts, bool(sides)),
+        method=method,
+        tolerances=Tolerances(_tolerance("atol", settings.atol, dtype), _tolerance("rtol", settings.rtol, dtype)),
+        max_steps=checks.non_negative("max_steps", max_steps, np.int32),
+    )
+    plan = Plan(structure, backend, int(max_steps) if settings.history else None, bool(settings.progress))
+    return plan, layouts, inputs
+
+
+def _tolerance(name: str, given: Any, dtype: Any) -> Any:
+    return checks.non_negative(name, default_tolerance(dtype) if given is None else given, dtype)
+
+
+def _warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) -> WarmStart | None:
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Solution):
+        raise TypeError(f"`warm_start` must be a Solution, but is a {type(earlier).__name__}. Pass a point as `x0`.")
+    for name, layout in (("x", layouts.x), ("y", layouts.g), ("y_eq", layouts.eq)):
+        if (given := Layout.of(getattr(earlier, name))) != layout:
+            raise ValueError(
+                f"`warm_start.{name}` has shape {given}, but this problem needs {layout}. "
+                "Pass the solution of a problem with the same shapes."
+            )
+    return WarmStart(earlier.x, earlier.y, earlier.y_eq, earlier.y_bounds if has_bounds else None, earlier.status)
+
+
+def flat_inputs(structure: Structure, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:
+    dtype, axes = inputs.tolerances.absolute.dtype, varying_axes(inputs)
+    sides = [
+        flatten(list(map(jnp.broadcast_to, inputs.bounds[side], layouts.x.shapes)), dtype) for side in structure.sides
+    ]
+    limits = jnp.stack(sides) if sides else jnp.zeros((0, structure.variables), dtype)
+    x, y, warm = flatten(inputs.x0, dtype), jnp.zeros(structure.row_count, dtype), None
+    if (old := inputs.warm_start) is not None:
+        y_bounds = jnp.zeros_like(x) if old.y_bounds is None else flatten(old.y_bounds, dtype)
+        pair = flatten(old.x, dtype), structure.join_multipliers(flatten((old.y, old.y_eq), dtype), y_bounds)
+        warm = (old.status == Status.SOLVED) | (old.status == Status.MAX_STEPS) | (old.status == Status.STALLED)
+        warm &= jnp.isfinite(jnp.concatenate(pair)).all()
+        x, y = choose(warm, pair, (x, y))
+    controls = Controls(x, y, warm, inputs.method, inputs.tolerances, inputs.max_steps)
+    return Data(inputs.objective_data, inputs.row_data, vary(limits, axes)), vary(controls, axes)

@@ -1,0 +1,79 @@
+"""Projection onto a convex set, as an optax transformation."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from rhpe_jax._api.solution import Solution
+from rhpe_jax._api.solve import solve
+from rhpe_jax._api.tracing import UserFunction
+from rhpe_jax._core.arrays import choose
+from rhpe_jax._outer.methods import Adaptive
+
+if TYPE_CHECKING:
+    import optax
+
+
+class ProjectionState(NamedTuple):
+    """The last projection, which warm-starts the next."""
+
+    solution: Solution
+
+    @property
+    def status(self) -> Array:
+        return self.solution.status
+
+
+def projection(
+    g: UserFunction | None = None,
+    args: tuple[Any, ...] = (),
+    *,
+    eq: UserFunction | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    method: Adaptive = Adaptive(),
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+) -> "optax.GradientTransformation":
+    """Changes each update so that `params + update` is the nearest point of a convex set. Put it last in a chain.
+
+    The arguments are those of `solve`, with the parameters as `x`. The state has the last `.status` and `.solution`.
+    If a projection fails, the update is zero, so feasible parameters stay feasible.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import rhpe_jax as rhpe
+        >>> optimiser = optax.chain(optax.sgd(1.0), rhpe.projection(lambda w: w @ w - 1))
+        >>> params = jnp.zeros(2)
+        >>> updates, state = optimiser.update(jnp.array([-3.0, -4.0]), optimiser.init(params), params)
+        >>> print(*(f"{w:.2f}" for w in optax.apply_updates(params, updates)), state[-1].status == rhpe.Status.SOLVED)
+        0.60 0.80 True
+    """
+    import optax  # It takes a good part of a second to import, which users of `solve` need not pay.
+
+    def project(target: Any, earlier: Solution | None) -> Solution:
+        def squares(x: Any, *_: Any) -> Any:
+            return (
+                sum(jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(target), strict=True)) / 2
+            )
+
+        return solve(
+            squares, g, target, args, eq=eq, bounds=bounds, method=method, atol=atol, rtol=rtol, max_steps=max_steps,
+            warm_start=earlier,
+        )  # fmt: skip
+
+    def init(params: Any) -> ProjectionState:
+        return ProjectionState(project(params, None))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ProjectionState]:
+        if params is None:
+            raise ValueError("The projection needs the parameters. Call `update(gradients, state, params)`.")
+        solution = project(optax.apply_updates(params, updates), state.solution)
+        moves = jax.tree.map(lambda new, old: (new - old).astype(jnp.result_type(old)), solution.x, params)
+        return choose(solution.success, moves, jax.tree.map(jnp.zeros_like, moves)), ProjectionState(solution)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,117 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.layout import Layout
+from rhpe_jax._measures.residuals import Residuals
+from rhpe_jax._outer.certificate import Certificate
+from rhpe_jax._outer.history import History, Stats
+from rhpe_jax._verdict.status import Status
+
+
+class Report(NamedTuple):
+    residuals: Residuals
+    direction: Any
+    certificate: Certificate
+    ergodic_certificate: Certificate | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of `solve`. It is a pytree, so under `vmap` every field gains a leading axis.
+
+    Attributes:
+        x: the point, shaped like `x0`.
+        value: f at `x`.
+        y, y_eq, y_bounds: multipliers shaped like g, eq and `x`, or None where that constraint is absent. They satisfy
+            grad f + Jg' y + Jeq' y_eq + y_bounds = 0.
+        status: an integer array that compares with `Status`.
+        history: a `History` if one was asked for, or else None.
+    """
+
+    x: Any
+    value: Array
+    y: Any
+    y_eq: Any
+    y_bounds: Any
+    status: Array
+    history: History | None
+    # Each array that leaves `jit` costs microseconds, so the fields that are seldom read travel packed.
+    _counts: Array
+    _packed_report: Array
+    _report_layout: Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def _report(self) -> Report:
+        return self._report_layout.unflatten(self._packed_report)
+
+    @property
+    def success(self) -> Array:
+        """Whether `status` is `SOLVED`."""
+        return self.status == Status.SOLVED
+
+    @property
+    def residuals(self) -> Residuals:
+        """`.stationarity`, `.feasibility` and `.complementarity`, in the user's units."""
+        return self._report.residuals
+
+    @property
+    def stats(self) -> Stats:
+        """`.extragradient_steps`, `.model_solves` and `.newton_steps`."""
+        return Stats(*(self._counts[..., i] for i in range(len(Stats._fields))))
+
+    @property
+    def direction(self) -> Any:
+        """If `UNBOUNDED`, a ray from `x`, shaped like it, that stays feasible while f falls. Otherwise zeros."""
+        return self._report.direction
+
+    @property
+    def certificate(self) -> Certificate:
+        """The pointwise triple, as flat `.x`, `.y`, `.p`, `.q` and `.eps`."""
+        return self._report.certificate
+
+    @property
+    def ergodic_certificate(self) -> Certificate | None:
+        """The triple averaged over the A-steps of `Certified`. None for `Adaptive`."""
+        return self._report.ergodic_certificate
+
+    def raise_unless_solved(self) -> "Solution":
+        """Returns the solution if every problem in it is solved, and raises `RuntimeError` if not."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("The status is not known inside jit, vmap or grad. Call this outside, or use `success`.")
+        if not np.all(self.success):
+            raise RuntimeError(f"Not solved. {self!r}")
+        return self
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, jax.Array | np.ndarray | np.integer):
+            return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
+        if not getattr(self.status, "is_fully_addressable", True):
+            return f"Solution: a batch of shape {self.status.shape}, held by several processes"
+        host = jax.device_get(self)
+        return "\n  ".join(_describe_batch(host.status) if np.ndim(host.status) else _describe_one(host))
+
+
+def _describe_one(solution: Solution) -> list[str]:
+    status, residuals, stats = Status(int(solution.status)), solution.residuals, solution.stats
+    return [
+        f"Solution: {status.name}. {status.message}",
+        f"value      {solution.value:.8g}",
+        "residuals  " + ", ".join(f"{name} {size:.1e}" for name, size in residuals._asdict().items()),
+        f"steps      {stats.extragradient_steps} extragradient, {stats.model_solves} model solves, "
+        f"{stats.newton_steps} Newton",
+    ]
+
+
+def _describe_batch(statuses: Any) -> list[str]:
+    lines = [f"Solution: a batch of {' x '.join(map(str, statuses.shape))}"]
+    for code, total in zip(*np.unique(statuses, return_counts=True), strict=True):
+        status, first = Status(code), ", ".join(map(str, np.argwhere(statuses == code)[0]))
+        lines.append(f"{total} {status.name}" + (f", first at [{first}]. {status.message}" if status else ""))
+    return lines

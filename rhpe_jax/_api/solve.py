@@ -1,0 +1,104 @@
+"""The main entry point."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, prepare
+from rhpe_jax._api.solution import Report, Solution
+from rhpe_jax._api.tracing import Statement, UserFunction
+from rhpe_jax._core.layout import Layout, Layouts, flatten
+from rhpe_jax._core.problem import Structure
+from rhpe_jax._outer import loop
+from rhpe_jax._outer.loop import Plan, Result
+from rhpe_jax._outer.methods import Adaptive, Certified
+from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
+from rhpe_jax._transforms.derivatives import differentiable
+
+_COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
+
+
+def solve(
+    f: UserFunction,
+    g: UserFunction | None,
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    eq: UserFunction | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    method: Adaptive | Certified = Adaptive(),
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    warm_start: Solution | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimises `f(x, *args)` subject to `g(x, *args) <= 0`, `eq(x, *args) == 0` and `lower <= x <= upper`.
+
+    The call works under `jit`, `vmap`, `grad` and `shard_map`. A mistake in the arguments raises; numerical trouble
+    never does, and shows in `status`.
+
+    Args:
+        f: a smooth convex function that returns a scalar.
+        g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
+        x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
+        args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
+        eq: affine constraints, shaped as freely as `g`.
+        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. Infinities are allowed.
+        method: the step rule.
+        atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
+        rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
+            success means that every residual is at most `atol`.
+        max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
+        warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
+        history: whether to record each pass in `Solution.history`.
+        progress: whether to print a line after each pass, through a host callback.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import rhpe_jax as rhpe
+        >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
+        >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
+        True 1.000 1.000
+    """
+    settings = Settings(method, atol, rtol, max_steps, warm_start, history, progress)
+    with without_automatic_mesh():
+        plan, layouts, inputs = prepare(Statement(f, g, eq, args, x0, bounds), settings)
+    return _compiled(plan, layouts)(inputs)
+
+
+@functools.lru_cache(maxsize=_COMPILED_SOLVERS)
+def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
+    # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
+    flatten_inputs = jax.jit(functools.partial(flat_inputs, plan.structure, layouts))
+    run = differentiable(plan, batchable(plan.structure, functools.partial(loop.run, plan)))
+    shape_result = jax.jit(functools.partial(_solution, plan.structure, layouts))
+
+    def solver(inputs: Inputs) -> Solution:
+        with jax.default_matmul_precision("highest"):
+            data, controls = flatten_inputs(inputs)
+            return shape_result(run(data, controls))
+
+    return solver
+
+
+def _solution(structure: Structure, layouts: Layouts, result: Result) -> Solution:
+    y, y_eq, y_bounds = structure.split_multipliers(result.y, result.y_bounds)
+    report = Report(result.residuals, layouts.x.unflatten(result.direction), *result.certificates)
+    return Solution(
+        x=layouts.x.unflatten(result.x),
+        value=result.value,
+        y=layouts.g.unflatten(y),
+        y_eq=layouts.eq.unflatten(y_eq),
+        y_bounds=layouts.x.unflatten(y_bounds) if structure.sides else None,
+        status=result.status,
+        history=result.history,
+        _counts=jnp.stack(result.stats),
+        _packed_report=flatten(report, y.dtype),
+        _report_layout=Layout.of(report),
+    )

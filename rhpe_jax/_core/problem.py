@@ -1,0 +1,161 @@
+"""The problem as the solver sees it: a flat vector, an objective, rows and a box."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.arrays import LinearMap, every
+from rhpe_jax._core.box import Box
+
+# Degrees as a polynomial in x. GENERAL stands for everything else.
+CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A traced function of flat `x`, apart from its data. Equal functions can share compiled code."""
+
+    key: Hashable
+    prelude: Any = dataclasses.field(compare=False)  # The part that does not depend on x.
+    body: Any = dataclasses.field(compare=False)
+    degree: int
+    widest: int
+    reverse_only: bool
+
+    def with_data(self, data: list[Array]) -> Callable[[Array], Array]:
+        prepared = jax.core.eval_jaxpr(self.prelude, [], *data)
+        return lambda x: jax.core.eval_jaxpr(self.body, [], *prepared, x)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Everything about a problem that is fixed at trace time."""
+
+    objective: Function
+    rows: Function
+    variables: int
+    inequalities: int
+    equalities: int
+    sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
+    bounds_are_rows: bool
+
+    @property
+    def curved_rows(self) -> bool:
+        return self.rows.degree > AFFINE
+
+    @property
+    def is_quadratic(self) -> bool:
+        return max(self.objective.degree, self.rows.degree) <= QUADRATIC
+
+    @property
+    def row_count(self) -> int:
+        return self.inequalities + self.equalities + self.bounds_are_rows * len(self.sides) * self.variables
+
+    def join_multipliers(self, y: Array, y_bounds: Array) -> Array:
+        """The multipliers of all the rows, from those of g and eq and the net ones of the bounds."""
+        return jnp.append(y, self._sides(y).by_side(y_bounds)) if self.bounds_are_rows else y
+
+    def split_multipliers(self, y: Array, y_bounds: Array) -> tuple[Array, Array, Array]:
+        """Those of g, of eq and, net, of the bounds. `y_bounds` serves unless the bounds are rows."""
+        y, y_eq, bound_rows = jnp.split(y, np.cumsum([self.inequalities, self.equalities]))
+        if self.bounds_are_rows:
+            y_bounds = self._sides(y).net(bound_rows.reshape(len(self.sides), self.variables))
+        return y, y_eq, y_bounds
+
+    def _sides(self, like: Array) -> Box:
+        return Box(jnp.zeros((len(self.sides), self.variables), like.dtype), self.sides)
+
+
+class Data(NamedTuple):
+    """Everything that the answer depends on, and so can be differentiated by."""
+
+    objective: list[Array]
+    rows: list[Array]
+    limits: Array
+
+
+class Point(NamedTuple):
+    """A primal-dual pair with the first-order information there."""
+
+    x: Array
+    y: Array
+    value: Array
+    gradient: Array
+    rows: Array
+    lagrangian_gradient: Array
+
+    @property
+    def is_finite(self) -> Array:
+        return every(*map(jnp.isfinite, (self.value, self.rows, self.lagrangian_gradient)))
+
+
+class Problem:
+    """Minimise `objective` over `box`, with `rows` <= 0, or = 0 where `is_equality`.
+
+    The rows are those of g, then those of eq, then the bounds if the method takes them as rows.
+    """
+
+    def __init__(self, structure: Structure, data: Data):
+        self.structure, self.limits = structure, data.limits
+        self.objective = structure.objective.with_data(data.objective)
+        self._constraints = structure.rows.with_data(data.rows)
+
+    @property
+    def bounds(self) -> Box:
+        return Box(self.limits, self.structure.sides)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.limits[:0], ()) if self.structure.bounds_are_rows else self.bounds
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        index = np.arange(self.structure.row_count) - self.structure.inequalities
+        return (index >= 0) & (index < self.structure.equalities)
+
+    @property
+    def far(self) -> float:
+        """How slack a row can be. It stands in for an infinite right-hand side, whose products would be NaN."""
+        return float(jnp.finfo(self.limits.dtype).max) ** 0.4
+
+    def rows(self, x: Array) -> Array:
+        rows = self._constraints(x)
+        return jnp.append(rows, -self.bounds.distance(x)) if self.structure.bounds_are_rows else rows
+
+    def pull_back(self, x: Array, y: Array) -> Array:
+        """J(x)' y."""
+        return jax.vjp(self.rows, x)[1](y)[0]
+
+    def linearize(self, function: Callable[[Any], Any], at: Any) -> Callable[[Any], Any]:
+        """The derivative of something built from the user's functions, as a linear map."""
+        if not (self.structure.objective.reverse_only or self.structure.rows.reverse_only):
+            return jax.linearize(function, at)[1]
+        value, pull = jax.vjp(function, at)
+        push = jax.linear_transpose(pull, value)
+        return lambda tangent: push((tangent,))[0]
+
+    def objective_hessian(self, x: Array) -> LinearMap:
+        return self.linearize(jax.grad(self.objective), x)
+
+    def row_hessian(self, x: Array, y: Array) -> LinearMap:
+        """Of y'g."""
+        return self.linearize(lambda x: self.pull_back(x, y), x) if self.structure.curved_rows else jnp.zeros_like
+
+    def project_dual(self, y: Array) -> Array:
+        """The nearest valid multipliers. Applied to the rows' values, it gives their violations."""
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0.0))
+
+    def curvature_prices(self, y: Array) -> Array:
+        """The rows' weights in the Hessian. An equality is affine, so it has none."""
+        return jnp.where(self.is_equality, 0.0, y)
+
+    def evaluate(self, x: Array, y: Array) -> Point:
+        value, gradient = jax.value_and_grad(self.objective)(x)
+        rows, pull = jax.vjp(self.rows, x)
+        rows = jnp.where(self.is_equality, rows, jnp.maximum(rows, -self.far))
+        return Point(x, y, value, gradient, rows, gradient + pull(y)[0])

@@ -1,0 +1,1 @@
+"""The B-step's model solve: the subproblem, semismooth Newton and its line search."""

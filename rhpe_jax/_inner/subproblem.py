@@ -1,0 +1,109 @@
+"""The proximal saddle-point problem of one pass, and the measures of a point against it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import inner, tiny, total
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._measures.units import Units
+
+
+class Prox(NamedTuple):
+    """A centre, and the paper's lambda for each coordinate."""
+
+    centre_x: Array
+    centre_y: Array
+    step_x: Array
+    step_y: Array
+
+    def shifted_rows(self, rows: Array) -> Array:
+        return self.centre_y + self.step_y * rows
+
+    def pull(self, x: Array) -> Array:
+        """The gradient of the proximal term."""
+        return (x - self.centre_x) / self.step_x
+
+    def distance_squared(self, point: Point) -> Array:
+        dy = point.y - self.centre_y
+        return total((point.x - self.centre_x) * self.pull(point.x), dy * (dy / self.step_y))
+
+
+def merit_prox(point: Point, units: Units) -> Prox:
+    """Against this, the point's Psi is a merit function: 0 exactly at an answer."""
+    return Prox(point.x, point.y, units.metric_x, units.metric_y)
+
+
+class Request(NamedTuple):
+    """What a step rule asks of the model solve."""
+
+    prox: Prox
+    smoothing: Array
+    smoothing_ceiling: Array
+    wall_multipliers: Array
+    exact: Array
+    relative_error: Array | float  # Stop once sqrt(Psi) is at most this share of the distance to the centre,
+    good_enough: Array | float  # or the model's KKT error is at most this.
+    max_steps: Array
+
+
+class Iterate(NamedTuple):
+    """The state of the model solve."""
+
+    point: Point  # Of the model; its `value` is not kept up.
+    tilt: Array
+    prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
+    wall_multipliers: Array
+    smoothing: Array
+    psi: Array
+    steps: Array
+    solved: Array
+
+
+def extragradient(problem: Problem, prox: Prox, point: Point) -> tuple[Array, Array]:
+    """Where a full extragradient step from the centre lands."""
+    x = problem.box.clip(prox.centre_x - prox.step_x * point.lagrangian_gradient)
+    return x, problem.project_dual(prox.shifted_rows(point.rows))
+
+
+def psi(problem: Problem, prox: Prox, point: Point) -> Array:
+    """The paper's error measure: 0 exactly at the proximal saddle point."""
+
+    def part(z: Array, shifted: Array, projected: Array, step: Array) -> Array:
+        return (z - projected) / step * ((z - projected) - 2 * (shifted - projected))
+
+    x, y = extragradient(problem, prox, point)
+    primal = part(point.x, prox.centre_x - prox.step_x * point.lagrangian_gradient, x, prox.step_x)
+    return total(primal, part(point.y, prox.shifted_rows(point.rows), y, prox.step_y))
+
+
+def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) -> tuple[Array, Array]:
+    """The positive and negative parts of the shifted rows, smoothed so that their product is lambda * mu."""
+    # Roots and a quotient, since the squares could overflow and the difference would cancel.
+    shifted, root = prox.shifted_rows(rows), jnp.sqrt(prox.step_y) * jnp.sqrt(smoothing)
+    size = jnp.abs(shifted) / 2 + root + tiny(rows)
+    share = root / size
+    large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
+    small, positive = root * (root / large), shifted > 0
+    plus, minus = jnp.where(positive, large, small), jnp.where(positive, small, large)
+    return jnp.where(problem.is_equality, shifted, plus), jnp.where(problem.is_equality, 0.0, minus)
+
+
+def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction: Array) -> tuple[Array, Array]:
+    """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
+    box, pull = problem.box, prox.pull(point.x)
+    plus, room = smooth_split(problem, prox, point.rows, smoothing)[0], box.room(point.x)
+    by_row = plus * (plus / prox.step_y) / 2 + smoothing * jnp.log(
+        jnp.where(problem.is_equality, 1.0, plus + tiny(plus))
+    )
+    by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * box.both(jnp.log(room))
+    barrier = smoothing * box.net(box.walls / room)
+    gradient = point.gradient + pull + problem.pull_back(point.x, plus) + barrier
+    return point.value + total(by_row, by_variable), inner(gradient, direction)
+
+
+def pair_count(problem: Problem) -> Array:
+    """How many complementary pairs share the smoothing."""
+    pairs = int((~problem.is_equality).sum()) + jnp.sum(problem.box.walls)
+    return jnp.maximum(pairs, 1).astype(problem.limits.dtype)

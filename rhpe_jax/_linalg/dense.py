@@ -1,0 +1,116 @@
+"""The dense back end: Hessians and the Jacobian are matrices, and the Newton matrix is factored by Cholesky."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.problem import QUADRATIC, Problem
+from rhpe_jax._linalg.linear_maps import images, times, transposed_times
+from rhpe_jax._linalg.model import ModelAt
+from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    def models(self, problem: Problem, x: Array) -> ModelAt:
+        structure = problem.structure
+
+        def hessian_at(x: Array) -> HessianMatrix:
+            return HessianMatrix(problem, problem.objective_hessian(x))
+
+        hessian = hessian_at(x) if structure.objective.degree <= QUADRATIC else None
+        jacobian = None if structure.curved_rows else JacobianMatrix(problem, x)
+        return lambda x, _: DenseModel(problem, x, hessian or hessian_at(x), jacobian or JacobianMatrix(problem, x))
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseModel:
+    problem: Problem
+    x: Array
+    hessian: "HessianMatrix"
+    jacobian: "JacobianMatrix"
+
+    def _row_hessians(self, y: Array) -> list["HessianMatrix"]:
+        problem = self.problem
+        return [HessianMatrix(problem, problem.row_hessian(self.x, y))] if problem.structure.curved_rows else []
+
+    def row_hessian_diagonal(self, y: Array) -> Array:
+        return sum((hessian.diagonal() for hessian in self._row_hessians(y)), jnp.zeros_like(self.x))
+
+    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+        hessians = [self.hessian, *self._row_hessians(y)]
+        return cholesky_solver(sum((h.matrix() for h in hessians), self.jacobian.gram(weights, tilt)), diagonal)
+
+
+class HessianMatrix:
+    def __init__(self, problem: Problem, product: LinearMap):
+        self._matrix = finite_or(images(problem, product, problem.structure.variables), 0.0)
+
+    def matrix(self) -> Array:
+        return self._matrix
+
+    def times(self, step: Array) -> Array:
+        return times(self._matrix, step)
+
+    def sizes(self, lengths: Array) -> Array:
+        return times(jnp.abs(self._matrix), lengths)
+
+    def diagonal(self) -> Array:
+        return jnp.abs(jnp.diagonal(self._matrix))
+
+    def is_worth_testing(self, decisive: Array) -> Array:
+        return jnp.array(True)
+
+    def is_convex(self, diagonal: Array, allowance: float) -> Array:
+        return jnp.isfinite(cholesky(self._matrix, allowance * diagonal, allowance)[-1, -1])
+
+
+def _matrix(problem: Problem, x: Array) -> Array:
+    if problem.structure.row_count >= x.size:
+        return images(problem, problem.linearize(problem.rows, x), x.size).T
+    pull = jax.vjp(problem.rows, x)[1]
+    return images(problem, lambda y: pull(y)[0], problem.structure.row_count)
+
+
+class JacobianMatrix:
+    """A tilt is a matrix like J, or empty if the rows are affine."""
+
+    def __init__(self, problem: Problem, x: Array):
+        self._curved, self._matrix = problem.structure.curved_rows, _matrix(problem, x)
+        self._sizes, self._transposed = jnp.abs(self._matrix), self._matrix.T
+        if self._curved:
+            self._tilt = problem.linearize(functools.partial(_matrix, problem), x)
+
+    def no_tilt(self) -> Array:
+        return jnp.zeros_like(self._matrix if self._curved else self._matrix[:0])
+
+    def tilt(self, step: Array) -> Array:
+        return finite_or(self._tilt(step), 0.0) if self._curved else self.no_tilt()
+
+    def curvature(self, tilt: Array, step: Array) -> Array:
+        return times(tilt, step) if self._curved else jnp.zeros(len(self._matrix), step.dtype)
+
+    def matrix(self, tilt: Array | None = None, rows: Array | None = None) -> Array:
+        matrix = self._matrix + tilt if self._curved and tilt is not None else self._matrix
+        return matrix if rows is None else matrix[rows]
+
+    def times(self, step: Array, tilt: Array | None = None) -> Array:
+        return times(self.matrix(tilt), step)
+
+    def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
+        return transposed_times(self.matrix(tilt), y)
+
+    def gram(self, weights: Array, tilt: Array | None = None) -> Array:
+        """J' diag(weights) J. The matrix kernels are fastest when neither side needs transposing."""
+        matrix = self.matrix(tilt)
+        return ((matrix.T if self._curved else self._transposed) * weights) @ matrix
+
+    def row_sizes(self, lengths: Array) -> Array:
+        return times(self._sizes, lengths)
+
+    def column_sizes(self, weights: Array) -> Array:
+        return transposed_times(self._sizes, weights)

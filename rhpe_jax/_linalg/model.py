@@ -1,0 +1,92 @@
+"""What the layers above may ask of a quadratic model. Each back end implements it in its own way."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import LinearMap
+from rhpe_jax._core.problem import Problem
+
+
+class Hessian(Protocol):
+    """The objective's Hessian H at a point.
+
+    What is not finite counts as 0: x**1.5 has a gradient at 0 but no Hessian. The search makes up for the loss.
+    """
+
+    def times(self, step: Array) -> Array: ...
+
+    def sizes(self, lengths: Array) -> Array:
+        """|H| lengths, or an estimate."""
+
+    def diagonal(self) -> Array:
+        """In magnitude."""
+
+    def is_worth_testing(self, decisive: Array) -> Array:
+        """Whether `is_convex` is cheap enough to ask on this pass. It must be on a decisive one."""
+
+    def is_convex(self, diagonal: Array, allowance: float) -> Array:
+        """False if H has a negative direction even with `allowance` times its own and the given diagonal added."""
+
+
+class Jacobian(Protocol):
+    """The rows' Jacobian J at a point.
+
+    A `tilt` stands for the change of J along a step. It is linear in the step, so no m x n x n tensor is built.
+    """
+
+    def no_tilt(self) -> Array: ...
+
+    def tilt(self, step: Array) -> Array: ...
+
+    def curvature(self, tilt: Array, step: Array) -> Array:
+        """Each row's second derivative along `step`, given that step's tilt."""
+
+    def times(self, step: Array, tilt: Array | None = None) -> Array: ...
+
+    def transposed_times(self, y: Array, tilt: Array | None = None) -> Array: ...
+
+    def row_sizes(self, lengths: Array) -> Array:
+        """|J| lengths, or an estimate."""
+
+    def column_sizes(self, weights: Array) -> Array:
+        """|J|' weights, or an estimate."""
+
+
+class Model(Protocol):
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def hessian(self) -> Hessian: ...
+
+    @property
+    def jacobian(self) -> Jacobian: ...
+
+    def row_hessian_diagonal(self, y: Array) -> Array:
+        """Of y'g."""
+
+    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+        """Solves with the Hessian of f + y'g, plus J' diag(weights) J, plus diag(diagonal)."""
+
+
+# Takes a point and the variables' lengths, which scale any estimate that stands in for a matrix.
+ModelAt = Callable[[Array, Array], Model]
+
+
+class Backend(Protocol):
+    """It is part of the compile cache's key, so it must be hashable."""
+
+    def models(self, problem: Problem, x: Array) -> ModelAt:
+        """Whatever cannot change from point to point is computed here, once, at `x`."""
+
+
+def stiff_solver(model: Model, y: Array, weights: Array, diagonal: Array, held: Array) -> LinearMap:
+    """The Newton system on a face: rows of large weight hardly move, and the `held` variables do not move at all.
+
+    The caller gives those variables a diagonal so large that they drop out of the others' equations.
+    """
+    solve = model.newton_solver(model.problem.curvature_prices(y), weights, diagonal)
+    return lambda force: jnp.where(held, 0.0, solve(jnp.where(held, 0.0, force)))

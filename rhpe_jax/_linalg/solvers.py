@@ -1,0 +1,86 @@
+"""Solvers for positive definite systems."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhpe_jax._core.arrays import LinearMap, epsilon, inner
+from rhpe_jax._core.control_flow import while_loop
+from rhpe_jax._linalg.linear_maps import times, transposed_times
+
+
+def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
+    """Factors the matrix with its diagonal grown by the share `growth`, and with `diagonal` added."""
+    index = jnp.arange(len(matrix))
+    shifted = jnp.where(index[:, None] == index, (1 + growth) * matrix + diagonal, matrix)
+    # The transpose of a symmetric matrix is already in the column order that LAPACK reads.
+    return lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+
+
+def cholesky_solver(matrix: Array, diagonal: Array | float, rounding: float = 8.0) -> LinearMap:
+    # Growing the diagonal by the rounding error of the matrix keeps the pivots positive.
+    factor = cholesky(matrix, diagonal, rounding * epsilon(matrix))
+    return lambda right_side: jax.scipy.linalg.cho_solve((factor, True), right_side)
+
+
+def woodbury_solver(diagonal: Array, rows: Array) -> LinearMap:
+    """Solves with diag(diagonal) + rows' rows, through a system with one equation for each row."""
+    if not len(rows):
+        return lambda right_side: right_side / diagonal
+    scale = lax.rsqrt(diagonal)
+    rows *= scale
+    # The identity subtracts nearly equal terms. Generous rounding keeps the result positive.
+    small = cholesky_solver(rows @ rows.T, 1.0, rounding=100.0)
+
+    def solve(right_side: Array) -> Array:
+        scaled = scale * right_side
+        return scale * (scaled - transposed_times(rows, small(times(rows, scaled))))
+
+    return solve
+
+
+class Search(NamedTuple):
+    answer: Array
+    residual: Array
+    direction: Array
+    size: Array  # The squared residual in the preconditioner's norm.
+    goal: Array
+    steps: Array
+    definite: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.size <= self.goal
+
+
+def conjugate_gradients(
+    matrix: LinearMap, precondition: LinearMap, right_side: Array, limit: int, tolerance: float = 0.0
+) -> Search:
+    direction = precondition(right_side)
+    size = inner(right_side, direction)
+    floor = epsilon(size) ** 1.5 * size
+
+    def step(old: Search) -> Search:
+        image = matrix(old.direction)
+        curvature = inner(old.direction, image)
+        length = jnp.where(curvature > 0, old.size / curvature, 0.0)
+        answer, residual = old.answer + length * old.direction, old.residual - length * image
+        smoothed = precondition(residual)
+        size = inner(residual, smoothed)
+        direction = smoothed + size / old.size * old.direction
+        # The first step removes what the preconditioner knows exactly, which can dwarf the rest.
+        goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), floor), old.goal)
+        return Search(answer, residual, direction, size, goal, old.steps + 1, curvature > 0)
+
+    first = Search(
+        jnp.zeros_like(direction),
+        right_side,
+        direction,
+        size,
+        floor,
+        jnp.zeros_like(size, int),
+        jnp.ones_like(size, bool),
+    )
+    return while_loop(lambda search: search.definite & ~search.converged & (search.steps < limit), step, first)

@@ -1,0 +1,1 @@
+"""The problem's own units, and the KKT residuals in them."""

@@ -1,0 +1,137 @@
+"""The problem's own units. They scale with f, each row and each variable, so the iterates do too."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, tiny, total
+from rhpe_jax._core.problem import QUADRATIC, Point, Problem
+from rhpe_jax._linalg.model import Model
+
+_DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
+_DUST = 1e-12  # A right-hand side this small beside its row's coefficients is round-off, and sets no scale.
+_ROUNDINGS_IN_A_CONSTANT = 1e10  # The size of a row that does not depend on x, so that its round-off passes.
+
+
+class Units(NamedTuple):
+    length: Array  # A typical change in each variable.
+    row: Array  # The change that it makes in each row.
+    value: Array  # The change that one variable makes in the Lagrangian.
+    first_length: Array  # As measured at the start. Diverging iterates inflate the others, but not these.
+    first_row: Array
+    first_value: Array
+    least_value: Array  # Raised far above the objective's effect when only a feasible point is wanted.
+
+    @property
+    def measured(self) -> Array:
+        return self.first_length[0] > 0
+
+    @property
+    def metric_x(self) -> Array:
+        return self.length * (self.length / self.value)
+
+    @property
+    def metric_y(self) -> Array:
+        return jnp.maximum(self.value / self.row / self.row, tiny(self.row))
+
+    def extent(self, x: Array) -> Array:
+        """|x| with a floor, without which an answer at 0 would have no scale."""
+        return jnp.maximum(jnp.abs(x), min(1.0, 1e2 * epsilon(x) ** (1 / 3)) * jnp.minimum(self.first_length, 1.0))
+
+
+def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
+    one, ones = jnp.ones_like(point.value), jnp.ones_like(point.x)
+    return Units(ones, jnp.ones_like(point.y), one, 0 * ones, jnp.ones_like(point.y), one, least_value * one)
+
+
+def _positive_or(values: Array, fallback: Array | float) -> Array:
+    return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
+
+
+def _curvature_range(problem: Problem, x: Array) -> Array | float:
+    """How far the objective's curvature can be trusted: that of x log x lasts only as far as the wall is."""
+    if problem.structure.objective.degree <= QUADRATIC or not problem.box.sides:
+        return jnp.inf
+    distance = problem.box.distance(x)
+    return jnp.min(jnp.where(distance > 0, distance, jnp.inf), axis=0)
+
+
+def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
+    """For each variable. The violations count too, so that the multipliers of an infeasible problem grow fast."""
+    return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
+
+
+def measure(model: Model, point: Point, old: Units) -> Units:
+    """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
+    extent, first = old.extent(point.x), ~old.measured
+    objective = _Objective(jnp.abs(point.gradient), model.hessian.diagonal(), _curvature_range(model.problem, point.x))
+    width = _positive_or(model.problem.box.width, jnp.inf)
+
+    span = jnp.minimum(_span_in_rows(model, point, extent, first), width)
+    # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
+    ahead = finite_or(jnp.fmin(span, objective.slope / objective.curvature), 0.0)
+    value = _value(model, point, objective, jnp.maximum(extent, jnp.where(first, ahead, 0.0)), old)
+    length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
+    row = _row(model, point, length)
+    firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
+    return Units(length, row, value, *firsts, old.least_value)
+
+
+class _Objective(NamedTuple):
+    """The objective as each variable sees it alone."""
+
+    slope: Array
+    curvature: Array
+    lasting: Array | float  # How far the curvature can be trusted.
+
+    def change_over(self, distance: Array) -> Array:
+        return (self.slope + self.curvature * jnp.minimum(distance, self.lasting)) * distance
+
+    def distance_to_change(self, value: Array) -> Array:
+        bend = jnp.fmin(jnp.sqrt(self.curvature / value), self.curvature * self.lasting / value)
+        return 1 / (self.slope / value + bend)
+
+
+def _span_in_rows(model: Model, point: Point, extent: Array, first: Array) -> Array:
+    """How far each variable can go before it changes its rows by their own size."""
+    terms = jnp.abs(point.rows) + model.jacobian.row_sizes(extent)
+    dust = _DUST * first * model.jacobian.row_sizes(jnp.ones_like(extent))
+    weights = jnp.where((terms > dust) & (terms < model.problem.far), 1 / terms, 0.0)
+    crowd = jnp.maximum(1.0, jnp.sum(weights > 0) / extent.size).astype(extent.dtype)
+    return crowd / (model.jacobian.column_sizes(weights) + jnp.sqrt(crowd * model.row_hessian_diagonal(weights)))
+
+
+def _value(model: Model, point: Point, objective: _Objective, reach: Array, old: Units) -> Array:
+    effect = objective.change_over(reach)
+    value = _lagrangian_size(model, point, effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
+    value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
+    return jnp.maximum(_positive_or(value, old.value), old.least_value)
+
+
+def _length(span: Array, free: Array, extent: Array, old: Units) -> Array:
+    """`span` is as far as the rows let each variable go, and `free` as far as the objective and the box do."""
+    # A row that happens to be nearly tight at the start, such as x >= 1e-8, must not freeze its variables.
+    stretched = jnp.minimum(jnp.minimum(free, 1.0) / _DRIFT, epsilon(span) ** -0.25 * span)
+    length = jnp.minimum(jnp.maximum(span, ~old.measured * stretched), free)
+    # A variable that is forced to 0 keeps its length, or the multipliers of its rows would grow without need.
+    return _positive_or(jnp.maximum(length, jnp.maximum(extent, jnp.minimum(old.first_length, 1.0))), old.length)
+
+
+def _row(model: Model, point: Point, length: Array) -> Array:
+    sizes = model.jacobian.row_sizes(length)
+    # A row such as 0 * x + (0.1 + 0.2 - 0.3) shows no scale to tell round-off from a violation.
+    constant = (sizes == 0) & (model.problem.project_dual(point.rows) != 0)
+    stand_in = constant * min(1.0, _ROUNDINGS_IN_A_CONSTANT * epsilon(sizes))
+    return _positive_or(sizes + jnp.minimum(jnp.abs(point.rows), model.problem.far) + stand_in, 1.0)
+
+
+def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Array:
+    """Whether the point has left the scales that were measured. `reactions` is |J|'|y|."""
+    extent = units.extent(point.x)
+    spring = model.hessian.sizes(jnp.minimum(extent, _curvature_range(model.problem, point.x)))
+    force, row_terms = jnp.abs(point.gradient) + reactions + spring, model.jacobian.row_sizes(extent)
+    value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
+    shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2
+    drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
+    return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)

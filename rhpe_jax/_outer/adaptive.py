@@ -1,0 +1,182 @@
+"""The default step rule. It measures the error that the paper bounds, so it needs no constants.
+
+Lambda and mu are given in the problem's own units, in which x, y and the Lagrangian are all of order 1.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import choose, count, epsilon, inner
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
+from rhpe_jax._measures.units import Units
+from rhpe_jax._outer import certificate
+from rhpe_jax._outer.certificate import Certificate
+from rhpe_jax._outer.search import search
+from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
+from rhpe_jax._verdict.monitor import Policy
+
+_SIGMA = 0.9  # The relative error that an A-step allows.
+_FIRST_STEP, _FIRST_SMOOTHING = 4000.0, 1.5  # Large, so that the first subproblem is nearly the problem.
+_POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
+_NEWTON_STEPS, _POLISH_NEWTON_STEPS = 30, 3  # For one model. An exact step that needs more guessed its face wrong.
+_EASY_STEPS, _EASY_GROWTH, _GROWTH = 12, 50.0, 15.0  # Lambda grows faster after a centre that took few Newton steps,
+_TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT = 2, 0.003, 0.2  # and lambda times mu falls faster after one that took hardly any.
+_HARD_SOLVES, _RETREAT = 8, 0.3  # Lambda shrinks when a centre takes this many model solves.
+_LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in first lengths, and y, in squared units.
+_POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
+_QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
+_POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
+
+
+class AdaptiveState(NamedTuple):
+    centre_x: Array
+    centre_y: Array
+    step: Array
+    smoothing: Array  # Infinite until the units are known.
+    smoothing_ceiling: Array
+    centre_smoothing: Array  # As it was when the centre last moved.
+    wall_multipliers: Array
+    newton_steps: Array  # Since the centre last moved,
+    model_solves: Array  # as are these.
+    polishing: Array
+    polish_from: Array
+    polished_error: Array  # After the last exact step, if the last step was exact.
+
+
+class AdaptiveRule:
+    """Smoothed B-steps with an A-step whenever Psi allows one, then exact steps that polish the answer."""
+
+    policy = Policy(patience=20, returns_best=True)
+
+    def __init__(self, problem: Problem):
+        self.problem = problem
+        # The Newton matrix has condition lambda^2 at worst, which sets the usual limit for y. For x it may go further,
+        # and so move variables whose lengths were measured too short. A solve that still goes on lifts y's limit too.
+        self._largest_dual_step = epsilon(problem.limits) ** -0.5
+        self._largest_primal_step = epsilon(problem.limits) ** -0.75
+        self._largest_step = 100 * self._largest_primal_step
+
+    def start(self, point: Point, warm: Array) -> AdaptiveState:
+        one = jnp.ones_like(point.value)
+        return AdaptiveState(
+            centre_x=point.x,
+            centre_y=point.y,
+            step=min(_FIRST_STEP, 0.1 * self._largest_dual_step) * one,
+            smoothing=jnp.inf * one,
+            smoothing_ceiling=jnp.inf * one,
+            centre_smoothing=0 * one,
+            wall_multipliers=jnp.zeros_like(self.problem.box.limits),
+            newton_steps=count(),
+            model_solves=count(),
+            polishing=warm,
+            polish_from=_POLISH_FROM * one,
+            polished_error=jnp.inf * one,
+        )
+
+    def _step(self, state: AdaptiveState) -> Array:
+        return jnp.where(state.polishing, jnp.maximum(state.step, _POLISH_SHARE * self._largest_dual_step), state.step)
+
+    def _prox(self, state: AdaptiveState, units: Units) -> Prox:
+        # Smoothing pushes whatever costs nothing by sqrt(lambda mu) units. Unchecked, the units would follow.
+        drift = jnp.where(state.polishing, jnp.inf, units.value / state.centre_smoothing)
+        step_x, step_y = self._primal_step(state, drift, units), self._dual_step(state, drift)
+        return Prox(state.centre_x, state.centre_y, step_x * units.metric_x, step_y * units.metric_y)
+
+    def _primal_step(self, state: AdaptiveState, drift: Array, units: Units) -> Array:
+        room = jnp.maximum(1.0, _LENGTHS_OF_DRIFT * units.first_length / units.length)
+        return jnp.minimum(self._step(state), jnp.minimum(room**2 * drift, self._largest_primal_step))
+
+    def _dual_step(self, state: AdaptiveState, drift: Array) -> Array:
+        step = self._step(state)
+        lift = jnp.maximum(1.0, step / self._largest_primal_step)
+        step = jnp.minimum(step, jnp.minimum(_DUAL_DRIFT * drift, lift * self._largest_dual_step))
+        if self.problem.structure.is_quadratic:  # Nearly dependent active rows need this, and the next step refines.
+            return jnp.where(state.polishing, jnp.maximum(step, _QUADRATIC_POLISH / epsilon(step)), step)
+        return step
+
+    def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:
+        polishing = state.polishing
+        # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
+        usual = jnp.where(units.least_value > 0, 1e-4, 1.0) * units.first_value
+        most = jnp.minimum(100 * jnp.maximum(usual, inner(jnp.abs(point.gradient), units.length)), 10 * units.value)
+        smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
+        smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
+        # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
+        thorough = polishing & self.problem.structure.is_quadratic
+        return Request(
+            prox=self._prox(state, units),
+            smoothing=jnp.where(polishing, 0.0, smoothing),
+            smoothing_ceiling=jnp.minimum(state.smoothing_ceiling, most),
+            wall_multipliers=state.wall_multipliers,
+            exact=polishing,
+            relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
+            good_enough=jnp.where(thorough, 1e-3, 0.3),
+            max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
+        )
+
+    def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
+        return search(self.problem, point, request, solution, units, _SIGMA)
+
+    def conclude(self, state: AdaptiveState, b_step: BStep, units: Units) -> tuple[AdaptiveState, Outcome]:
+        start, request, solution, trial, assessment = b_step
+        point, polishing = choose(trial.accepted, trial.point, start), state.polishing
+        moves_centre, converged = trial.close & ~polishing, assessment.strict_error <= 1
+
+        whole = trial.accepted & (trial.length >= 1)
+        worked = state._replace(
+            newton_steps=state.newton_steps + solution.steps,
+            model_solves=state.model_solves + 1,
+            smoothing=jnp.where(jnp.isnan(solution.psi), request.smoothing, solution.smoothing),
+            wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
+        )
+        smoothed = choose(moves_centre, self._a_step(worked, request.prox, trial), self._stay(worked, solution, trial))
+
+        # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
+        merit = psi(self.problem, merit_prox(point, units), point) / (units.value * point.x.size)
+        ripe = converged | (moves_centre & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
+        later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
+        smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))
+
+        going_well = trial.accepted & (assessment.strict_error < state.polished_error / 4)
+        polished = state._replace(
+            polishing=going_well,
+            polished_error=jnp.where(going_well, assessment.strict_error, jnp.inf),
+            wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers),
+        )
+        may_stop = polishing & (converged | ~going_well)
+        outcome = Outcome(point, moves_centre, solution.steps > 0, self._step(state), may_stop, stuck=jnp.array(False))
+        return choose(polishing, polished, smoothed), outcome
+
+    def _a_step(self, state: AdaptiveState, prox: Prox, trial: Trial) -> AdaptiveState:
+        """A full extragradient step. Lambda grows and the smoothing falls, the more so if this centre was easy."""
+        centre_x, centre_y = extragradient(self.problem, prox, trial.point)
+        step = jnp.minimum(
+            state.step * jnp.where(state.newton_steps <= _EASY_STEPS, _EASY_GROWTH, _GROWTH), self._largest_step
+        )
+        smoothing = (
+            state.smoothing * (state.step / step) * jnp.where(state.newton_steps <= _TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT)
+        )
+        return state._replace(
+            centre_x=centre_x,
+            centre_y=centre_y,
+            step=step,
+            smoothing=smoothing,
+            smoothing_ceiling=0.6 * trial.distance_squared / pair_count(self.problem),
+            centre_smoothing=smoothing,
+            newton_steps=count(),
+            model_solves=count(),
+        )
+
+    def _stay(self, state: AdaptiveState, solution: Iterate, trial: Trial) -> AdaptiveState:
+        """No A-step yet. A subproblem that proves too hard is made easier."""
+        too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
+        return state._replace(
+            step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
+            smoothing_ceiling=jnp.where(solution.solved, state.smoothing_ceiling, jnp.inf),
+        )
+
+    def certificates(self, state: AdaptiveState, point: Point, y_bounds: Array) -> list[Certificate]:
+        return [certificate.with_box(self.problem, point, y_bounds)]

@@ -1,0 +1,206 @@
+"""The outer loop. One `lax.while_loop` serves every step rule and back end."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import choose, count, epsilon
+from rhpe_jax._core.control_flow import when, while_loop
+from rhpe_jax._core.problem import Data, Point, Problem, Structure
+from rhpe_jax._inner.newton import solve_model
+from rhpe_jax._linalg.model import Backend, Model
+from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
+from rhpe_jax._measures.units import Units, measure, unmeasured
+from rhpe_jax._outer import history
+from rhpe_jax._outer.adaptive import AdaptiveRule
+from rhpe_jax._outer.certificate import Certificate
+from rhpe_jax._outer.certified import CertifiedRule
+from rhpe_jax._outer.history import History, Stats
+from rhpe_jax._outer.methods import Certified, Method
+from rhpe_jax._outer.start import finite_start
+from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
+from rhpe_jax._verdict import monitor, proofs
+from rhpe_jax._verdict.monitor import Monitor, Pass
+from rhpe_jax._verdict.status import RUNNING, Status
+from rhpe_jax._verdict.stopping import Tolerances, assess
+
+_NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is fixed at trace time."""
+
+    structure: Structure
+    backend: Backend
+    history_length: int | None
+    progress: bool
+
+
+class Controls(NamedTuple):
+    """What steers a solve without changing its answer."""
+
+    x: Array
+    y: Array
+    warm: Array | None  # Whether (x, y) is an earlier answer; None if no warm start was given.
+    method: Method
+    tolerances: Tolerances
+    max_steps: Array
+
+
+class Result(NamedTuple):
+    x: Array
+    y: Array
+    y_bounds: Array
+    value: Array
+    status: Array
+    residuals: Residuals
+    stats: Stats
+    direction: Array
+    certificates: list[Certificate]
+    history: History | None
+    units: Units
+
+
+class State(NamedTuple):
+    point: Point
+    rule: Any
+    units: Units
+    stale_units: Array
+    allowance: Allowance
+    monitor: Monitor
+    passes: Array
+    stats: Stats
+    history: History | None
+
+
+def run(plan: Plan, data: Data, controls: Controls) -> Result:
+    problem, method = Problem(plan.structure, data), controls.method
+    rule: StepRule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
+    start = finite_start(problem, controls.x, controls.y)
+    model_at = plan.backend.models(problem, start.x)
+
+    def iteration(state: State) -> State:
+        model = model_at(state.point.x, state.units.length)
+        state, already_solved = _measured(model, state, controls)
+        point, units = state.point, state.units
+
+        # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
+        request = rule.request(state.rule, point, units)
+        request = request._replace(max_steps=jnp.where(already_solved, 0, request.max_steps))
+        solution = solve_model(model, point, request, units, state.allowance)
+        trial = rule.move(point, request, solution, units)
+        b_step = BStep(point, request, solution, trial, assess(model, trial.point, units, controls.tolerances))
+
+        # The A-step: if the point is close enough to the subproblem's solution, move the centre.
+        rule_state, outcome = rule.conclude(state.rule, b_step, units)
+
+        # The verdict: stop with an answer or a proof, or go on.
+        verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.policy)
+        state = state._replace(point=outcome.point, rule=rule_state, monitor=monitor.accept(verdict, already_solved))
+        return _recorded(plan, state, b_step, outcome)
+
+    def running(state: State) -> Array:
+        return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
+
+    def attempt(state: State) -> State:
+        """The second attempt, if there is one, only settles whether a feasible point exists."""
+        state = while_loop(running, iteration, state)
+        return when(monitor.needs_feasible_point(state.monitor), lambda: _seek_feasibility(rule, start, state), state)
+
+    return _result(problem, rule, while_loop(running, attempt, _first_state(plan, problem, rule, start, controls)))
+
+
+def _measured(model: Model, state: State, controls: Controls) -> tuple[State, Array]:
+    """The state with fresh units if its own are stale, and whether its point is a warm start that needs no step."""
+    first = ~state.units.measured
+    units = when(state.stale_units, lambda: measure(model, state.point, state.units), state.units)
+    state = state._replace(units=units, allowance=choose(first, rough_allowance(units), state.allowance))
+    return state, _is_answer(model, state.point, units, controls, first)
+
+
+def _pass(model: Model, state: State, b_step: BStep, outcome: Outcome) -> Pass:
+    return Pass(
+        number=state.passes,
+        model=model,
+        units=state.units,
+        remeasured=state.stale_units,
+        start=b_step.start,
+        solution=b_step.solution,
+        trial=b_step.trial.point,
+        assessment=b_step.assessment,
+        overshot=b_step.trial.length > 1,
+        step=outcome.point.x - b_step.start.x,
+        may_stop=outcome.may_stop,
+        stuck=outcome.stuck,
+    )
+
+
+def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> State:
+    assessment, work = b_step.assessment, Stats(outcome.extragradient, outcome.solved_model, b_step.solution.steps)
+    entry = History(*assessment.residuals, outcome.step, *work)
+    if plan.progress:
+        history.show(state.passes, entry)
+    return state._replace(
+        stale_units=assessment.stale_units,
+        allowance=assessment.strict,
+        passes=state.passes + 1,
+        stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),
+        history=None if state.history is None else history.record(state.history, state.passes, entry),
+    )
+
+
+def _is_answer(model: Model, point: Point, units: Units, controls: Controls, first: Array) -> Array:
+    """Whether a warm start is within the tolerances before any step."""
+    if controls.warm is None:
+        return jnp.array(False)
+    tolerances = controls.tolerances
+    return when(first & controls.warm, lambda: assess(model, point, units, tolerances).error <= 1, jnp.array(False))
+
+
+def _seek_feasibility(rule: StepRule, start: Point, state: State) -> State:
+    """Starts again in units where the objective is negligible."""
+    return state._replace(
+        point=start,
+        rule=rule.start(start, jnp.array(False)),
+        units=unmeasured(start, state.units.first_value * epsilon(start.x) ** -_NEGLIGIBLE),
+        stale_units=jnp.array(True),
+        monitor=monitor.suspend(state.monitor),
+    )
+
+
+def _first_state(plan: Plan, problem: Problem, rule: StepRule, start: Point, controls: Controls) -> State:
+    units = unmeasured(start)
+    return State(
+        point=start,
+        rule=rule.start(start, jnp.array(False) if controls.warm is None else controls.warm),
+        units=units,
+        stale_units=jnp.array(True),
+        allowance=rough_allowance(units),
+        monitor=monitor.start(problem, start),
+        passes=count(),
+        stats=Stats(count(), count(), count()),
+        history=None if plan.history_length is None else history.blank(plan.history_length, start.x.dtype),
+    )
+
+
+def _result(problem: Problem, rule: StepRule, state: State) -> Result:
+    verdict, status = state.monitor, monitor.final_status(state.monitor)
+    point, y_bounds, residuals, _ = verdict.best
+    proof = verdict.farkas, proofs.bound_forces(problem, point.x, verdict.farkas)
+    y, proven_y_bounds = choose(status == Status.INFEASIBLE, proof, (point.y, y_bounds))
+    return Result(
+        x=point.x,
+        y=y,
+        y_bounds=proven_y_bounds,
+        value=point.value,
+        status=status,
+        residuals=residuals,
+        stats=state.stats,
+        direction=jnp.where(status == Status.UNBOUNDED, verdict.ray, 0.0),
+        certificates=rule.certificates(state.rule, point, y_bounds),
+        history=state.history,
+        units=state.units,
+    )

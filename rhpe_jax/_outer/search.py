@@ -1,0 +1,78 @@
+"""The search from a point towards the model's solution, on the true functions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import choose, count, epsilon
+from rhpe_jax._core.control_flow import while_loop
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._inner.subproblem import Iterate, Request, merit_prox, phi, psi
+from rhpe_jax._measures.units import Units
+from rhpe_jax._outer.step_rule import Trial
+
+_EVALUATIONS = 64
+_LONGEST = 1e3  # In the model's steps. The next model goes on from there.
+
+
+class _Search(NamedTuple):
+    kept: Trial
+    length: Array  # The next to try.
+    low: Array  # The minimiser of phi lies between these two.
+    high: Array
+    remaining: Array
+
+
+def search(problem: Problem, point: Point, request: Request, solution: Iterate, units: Units, sigma: float) -> Trial:
+    """A smoothed step that does not serve as it is gives way to the minimiser of phi along it.
+
+    That minimiser lies where the function bends, which the next model then sees. An exact step is taken whole or not
+    at all.
+    """
+    box, prox, exact, target = problem.box, request.prox, request.exact, solution.point
+    dx, noise = target.x - point.x, epsilon(point.x)
+    # A refused exact step falls back on the old x, with its slack rows' multipliers at 0.
+    y = jnp.where(exact & ~problem.is_equality & (point.y < -units.metric_y * point.rows), 0.0, point.y)
+
+    def error_at(trial: Point) -> Array:
+        return psi(problem, choose(exact, merit_prox(trial, units), prox), trial)
+
+    def point_at(length: Array) -> Point:
+        x = jnp.where(length == 1, target.x, point.x + length * dx)
+        # Exact steps aim at walls, and round-off must not leave them a hair short.
+        x = box.snap(x, exact & (box.distance(x) <= 2 * noise * jnp.abs(point.x)))
+        return problem.evaluate(box.clip(x), problem.project_dual(y + jnp.minimum(length, 1.0) * (target.y - y)))
+
+    def phi_at(trial: Point) -> tuple[Array, Array]:
+        return phi(problem, prox, trial, solution.smoothing, dx)
+
+    old_error, (old_phi, old_slope) = error_at(point), phi_at(point)
+
+    def attempt(state: _Search) -> _Search:
+        length, whole = state.length, state.length == 1
+        trial = point_at(length)
+        error, distance, (value, slope) = error_at(trial), prox.distance_squared(trial), phi_at(trial)
+        finite = trial.is_finite & ((length <= 1) | jnp.all(~box.walls | (box.distance(trial.x) > 0)))
+        close, fell = error <= sigma**2 * distance, value <= old_phi + 10 * noise * jnp.abs(old_phi)
+
+        # Far out on exp(x) or x**4 the model stops short, and the slope is still steep where it lands.
+        steep = (slope < jnp.where(length > 1, 0.0, old_slope / 4)) & (old_slope < 0)
+        level = fell & (slope <= jnp.where(whole, 0.9, 0.25) * jnp.abs(old_slope))
+        serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
+        polishes = whole & (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
+        accepted = finite & jnp.where(exact, polishes, serves)
+        kept = choose(
+            accepted | (exact & finite), Trial(trial, length, accepted, close & accepted, distance), state.kept
+        )
+
+        low, high = jnp.where(accepted, length, state.low), jnp.where(accepted, state.high, length)
+        following = jnp.where(low > 0, jnp.minimum(2 * low, (low + high) / 2), high * jnp.where(high > 0.1, 0.5, 0.1))
+        done = (accepted & (~steep | (length >= _LONGEST))) | ((low >= 1) & ~accepted) | (high < noise**2)
+        done = jnp.where(exact, accepted | ~whole, done)
+        return _Search(kept, jnp.where(exact, 0.0, following), low, high, jnp.where(done, 0, state.remaining - 1))
+
+    zero, no = jnp.zeros_like(old_phi), jnp.array(False)
+    remaining = count(jnp.where(jnp.isnan(solution.psi), 0, _EVALUATIONS))
+    first = _Search(Trial(point, zero, no, no, zero), zero + 1, zero, zero + jnp.inf, remaining)
+    return while_loop(lambda state: state.remaining > 0, attempt, first).kept

@@ -1,0 +1,55 @@
+"""What the outer loop asks of a step rule."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from rhpe_jax._core.problem import Point
+from rhpe_jax._inner.subproblem import Iterate, Request
+from rhpe_jax._measures.units import Units
+from rhpe_jax._outer.certificate import Certificate
+from rhpe_jax._verdict.monitor import Policy
+from rhpe_jax._verdict.stopping import Assessment
+
+
+class Trial(NamedTuple):
+    point: Point
+    length: Array  # As a share of the model's step.
+    accepted: Array
+    close: Array  # Near enough to the proximal point for an A-step.
+    distance_squared: Array  # From the centre.
+
+
+class BStep(NamedTuple):
+    start: Point
+    request: Request
+    solution: Iterate
+    trial: Trial
+    assessment: Assessment
+
+
+class Outcome(NamedTuple):
+    point: Point
+    extragradient: Array
+    solved_model: Array
+    step: Array
+    may_stop: Array  # False while a point within the tolerances still waits for its polish.
+    stuck: Array
+
+
+class StepRule(Protocol):
+    policy: Policy
+
+    def start(self, point: Point, warm: Array) -> Any: ...
+
+    def request(self, state: Any, point: Point, units: Units) -> Request:
+        """The B-step's subproblem, and how well to solve it."""
+
+    def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
+        """The B-step's new point, on the true functions."""
+
+    def conclude(self, state: Any, b_step: BStep, units: Units) -> tuple[Any, Outcome]:
+        """Takes the A-step if it is due, and sets the next lambda."""
+
+    def certificates(self, state: Any, point: Point, y_bounds: Array) -> list[Certificate]:
+        """The pointwise triple, then the ergodic one if the rule keeps it."""

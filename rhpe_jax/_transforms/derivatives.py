@@ -1,0 +1,150 @@
+"""Derivatives of the answer, by the implicit function theorem on the KKT system."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from rhpe_jax._core.arrays import LinearMap, epsilon, largest
+from rhpe_jax._core.control_flow import varying_axes, while_loop
+from rhpe_jax._core.problem import Data, Problem
+from rhpe_jax._linalg.model import stiff_solver
+from rhpe_jax._measures.units import Units
+from rhpe_jax._outer.loop import Controls, Plan, Result
+from rhpe_jax._verdict.status import Status
+
+Solver = Callable[[Data, Controls], Result]
+
+_REFINEMENTS = 200
+
+
+class _ActiveSet(NamedTuple):
+    rows: Array  # Those that hold with a positive price.
+    pinned: Array  # The variables that a bound holds,
+    walls: Array  # and which bound that is.
+
+
+class _Refinement(NamedTuple):
+    answer: Array
+    last_size: Array
+    remaining: Array
+
+
+def differentiable(plan: Plan, solve: Solver) -> Solver:
+    wrapped, tangents_of = jax.custom_jvp(solve), jax.jit(functools.partial(_tangents, plan))
+
+    def rule(primals: tuple[Data, Controls], tangents: tuple[Data, Controls]) -> tuple[Result, Result]:
+        result, leaves = wrapped(*primals), enumerate(jax.tree.leaves(tangents[0]))
+        moving = {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+        with jax.default_matmul_precision("highest"):
+            changed = tangents_of(primals[0], moving, result) if moving else {}
+        zeros = jax.tree.map(lambda primal: SymbolicZero(jax.typeof(primal).to_tangent_aval()), result)
+        return result, zeros._replace(**changed)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _tangents(plan: Plan, data: Data, moving: dict[int, Array], result: Result) -> dict[str, Array]:
+    """`moving` maps the position of each leaf of `data` that changes to its tangent."""
+    solved = result.status == Status.SOLVED
+    # In reverse mode, this selection keeps a failed lane's NaNs away from parameters that other lanes share.
+    guarded = {i: jnp.where(solved, t, 0) if varying_axes(t) == varying_axes(solved) else t for i, t in moving.items()}
+    alarm = sum(jnp.sum(_nan_unless_zero(solved, t)).astype(result.x.dtype) for t in moving.values())
+    return {
+        name: jnp.where(solved, t, 0.0) + _nan_unless_zero(solved, jnp.broadcast_to(alarm, t.shape))
+        for name, t in _solved_tangents(plan, data, guarded, result).items()
+    }
+
+
+def _nan_unless_zero(solved: Array, tangent: Array) -> Array:
+    """0 in a solved lane. In a failed one it maps 0 to 0 and all else to NaN, and so does its transpose."""
+
+    def mark(_: LinearMap, values: Array) -> Array:
+        return jnp.where(values == 0, jnp.zeros_like(values), jnp.nan)
+
+    return lax.custom_linear_solve(lambda values: values, jnp.where(solved, 0, tangent), mark, symmetric=True)
+
+
+def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: Result) -> dict[str, Array]:
+    problem, (leaves, tree), size = Problem(plan.structure, data), jax.tree.flatten(data), result.x.size
+    box, fixed = problem.box, lax.stop_gradient(result)
+    active = _active_set(problem, fixed)
+    free = jnp.append(~active.pinned, active.rows)
+    # A hair inside the box, where x log x and x**1.5 have finite second derivatives.
+    hair = lax.stop_gradient(jnp.where(active.walls & box.walls, box.room(result.x) - box.distance(result.x), 0.0))
+    z = jnp.append(result.x - box.net(hair), result.y)
+
+    def conditions(problem: Problem, z: Array) -> Array:
+        x, y = jnp.split(z, [size])
+        return jnp.append(jax.grad(problem.objective)(x) + problem.pull_back(x, y), problem.rows(x))
+
+    def of_data(changed: dict[int, Array]) -> tuple[Array, Array, Array]:
+        new = Problem(plan.structure, jax.tree.unflatten(tree, [changed.get(i, v) for i, v in enumerate(leaves)]))
+        return conditions(new, z), new.objective(result.x), box.both(jnp.where(active.walls, new.box.limits, 0.0))
+
+    by_point = problem.linearize(functools.partial(conditions, problem), z)
+    change, by_value, carried = problem.linearize(of_data, {i: leaves[i] for i in moving})(moving)
+    # The envelope theorem: the value needs no linear solve.
+    by_value += jnp.sum(jnp.where(active.rows, result.y * change[size:], 0.0)) - jnp.sum(result.y_bounds * carried)
+    if box.sides:
+        change += by_point(jnp.append(carried, jnp.zeros_like(result.y)))
+
+    def restricted(values: Array) -> Array:
+        return jnp.where(free, values, 0.0)
+
+    approximate = _regularised(plan, *lax.stop_gradient((data, z)), fixed.units, active)
+    dz = restricted(
+        lax.custom_linear_solve(
+            lambda dz: restricted(by_point(restricted(dz))),
+            restricted(-change),
+            functools.partial(_refine, approximate, fixed.units),
+            symmetric=True,
+        )
+    )
+    tangents = {"x": dz[:size] + carried, "y": dz[size:], "value": by_value}
+    return tangents | (
+        {"y_bounds": -jnp.where(active.pinned, (change + by_point(dz))[:size], 0.0)} if box.sides else {}
+    )
+
+
+def _active_set(problem: Problem, result: Result) -> _ActiveSet:
+    box = problem.box
+    rows = problem.is_equality | (result.y > result.units.metric_y * jnp.abs(problem.rows(result.x)))
+    walls = (box.outward * result.y_bounds > 0) | (box.fixed & (result.y_bounds == 0) & (box.outward < 0))
+    return _ActiveSet(rows, box.either(walls), walls)
+
+
+def _regularised(plan: Plan, data: Data, z: Array, units: Units, active: _ActiveSet) -> LinearMap:
+    """Solves the KKT system with the proximal terms added, which make it regular whatever the rank of J or H."""
+    problem, (x, y) = Problem(plan.structure, data), jnp.split(z, [units.length.size])
+    model, step = plan.backend.models(problem, x)(x, units.length), 0.1 * epsilon(x) ** -0.5
+    weights = jnp.where(active.rows, step * units.metric_y, 0.0)
+    diagonal = jnp.where(active.pinned, epsilon(x) ** -2, 1 / step) / units.metric_x
+    solve = stiff_solver(model, y, weights, diagonal, active.pinned)
+
+    def apply(right_side: Array) -> Array:
+        force, shift = jnp.split(right_side, [x.size])
+        dx = solve(force + model.jacobian.transposed_times(weights * shift))
+        return jnp.append(dx, weights * (model.jacobian.times(dx) - shift))
+
+    return apply
+
+
+def _refine(approximate: LinearMap, units: Units, matrix: LinearMap, right_side: Array) -> Array:
+    """Iterative refinement, which here is the proximal point method, for as long as its corrections shrink."""
+    scale = jnp.append(units.length, units.value / units.row)
+
+    def correct(old: _Refinement) -> _Refinement:
+        correction = approximate(right_side - matrix(old.answer))
+        answer, size = old.answer + correction, largest(correction / scale)
+        more = (size < 0.99 * old.last_size) & (size > epsilon(size) ** 0.6 * largest(answer / scale))
+        return _Refinement(answer, size, jnp.where(more, old.remaining - 1, 0))
+
+    unknown, remaining = jnp.full_like(units.value, jnp.inf), jnp.full_like(units.value, _REFINEMENTS, int)
+    first = _Refinement(jnp.zeros_like(right_side), unknown, remaining)
+    return while_loop(lambda refinement: refinement.remaining > 0, correct, first).answer

@@ -1,0 +1,91 @@
+"""Compiles a small program into one CPU kernel.
+
+XLA runs each fused operation as a kernel of its own, and on a small problem launching them costs more than the
+arithmetic. It compiles a call that carries `_ONE_KERNEL` as a whole, loops included, but such a call cannot reach any
+library. So a program qualifies only if `kernel_operations` knows each of its operations.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import mlir
+
+from rhpe_jax._analysis.rewriting import substitute
+from rhpe_jax._analysis.walker import equations
+from rhpe_jax._transforms import kernel_operations
+
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
+_TESTED_VERSIONS = {(0, 10), (0, 12)}
+
+
+def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, but with no rule for `vmap` or for derivatives. The caller supplies those."""
+
+    def call(*arguments: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        run = _call.bind if qualifies(program) else _run
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments), program=program))
+
+    return call
+
+
+def qualifies(program: Any) -> bool:
+    return (
+        jax.__version_info__[:2] in _TESTED_VERSIONS
+        and not program.effects
+        and all(aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
+        and all(
+            equation.primitive is _call or kernel_operations.is_supported(equation) for equation in equations(program)
+        )
+    )
+
+
+def _run(*inputs: Array, program: Any) -> list[Array]:
+    return core.jaxpr_as_fun(program)(*inputs)
+
+
+def _run_plainly(*inputs: Array, program: Any) -> list[Array]:
+    def stand_in(equation: Any) -> Callable[..., Any] | None:
+        return _run_plainly if equation.primitive is _call else kernel_operations.stand_in(equation)
+
+    return _run(*inputs, program=substitute(program, stand_in))
+
+
+def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
+    @jax.jit
+    def kernel(*filled: Array) -> list[Array]:
+        # XLA aborts on a kernel with an input that it has optimised away. So each output depends on each input.
+        always = sum(jnp.int32(given[(0,) * given.ndim] != 0) for given in filled) >= 0
+        outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program)
+        return [jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size]
+
+    # It would also copy a constant input into the kernel, which leaves that input idle. The barrier hides constants.
+    filled = kernel(*lax.optimization_barrier([given for given in inputs if given.size]))
+    return _with_empties(set_xla_metadata(filled, **_ONE_KERNEL), program.out_avals)
+
+
+def _with_empties(filled: Sequence[Array], avals: Sequence[Any]) -> list[Array]:
+    source = iter(filled)
+    return [next(source) if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in avals]
+
+
+def _lower_on_cpu(context: Any, *inputs: Any, program: Any) -> Any:
+    # Devices that share the work would have to talk to each other from inside the kernel.
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return mlir.lower_fun(functools.partial(_run_as_kernel if alone else _run, program=program))(context, *inputs)
+
+
+# A primitive, because the platform and the number of devices are not known until the program is lowered.
+_call = core.Primitive("rhpe_kernel")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(_call, mlir.lower_fun(_run))
+mlir.register_lowering(_call, _lower_on_cpu, platform="cpu")

@@ -1,0 +1,176 @@
+"""Watches the passes: keeps the best point, and decides when and how the solve ends."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import choose, count, largest
+from rhpe_jax._core.control_flow import when
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._inner.subproblem import Iterate
+from rhpe_jax._linalg.model import Model
+from rhpe_jax._measures.residuals import Residuals
+from rhpe_jax._measures.units import Units
+from rhpe_jax._verdict import convexity, proofs
+from rhpe_jax._verdict.proofs import Proof
+from rhpe_jax._verdict.status import RUNNING, Status
+from rhpe_jax._verdict.stopping import Assessment
+
+_FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
+_PATIENCE_ONCE_SOLVED = 8  # Passes spent on the strict goal once the promise is kept.
+_NOTABLE_MOVE = 1e-2  # In lengths. After a longer step, the model of the old point no longer sizes the new one.
+_PROGRESS = 0.9  # The share of the record that a new error must beat.
+_TRAVELLING = 0.2  # A pass that is still on its way counts as this much of an idle one.
+
+
+class Policy(NamedTuple):
+    """What a step rule asks of the monitor."""
+
+    patience: int  # Passes without progress before a solve has stalled.
+    returns_best: bool  # Or else the last point, which the certificates describe.
+
+
+class Pass(NamedTuple):
+    """What one pass of the loop did and saw."""
+
+    number: Array  # From 0.
+    model: Model
+    units: Units
+    remeasured: Array
+    start: Point
+    solution: Iterate  # Of the model.
+    trial: Point  # On the true functions,
+    assessment: Assessment  # and its verdict.
+    overshot: Array  # Whether the trial lies beyond the model's solution.
+    step: Array  # The change in x that was kept.
+    may_stop: Array  # False while a point within the tolerances still waits for its polish.
+    stuck: Array
+
+    @property
+    def moved(self) -> Array:
+        return largest(self.step / self.units.length) > _NOTABLE_MOVE
+
+
+class Candidate(NamedTuple):
+    point: Point
+    y_bounds: Array
+    residuals: Residuals
+    rank: Array  # Negative if within the tolerances, and -1 if within the strict ones.
+
+
+class Monitor(NamedTuple):
+    status: Array
+    best: Candidate
+    record: Array  # The strict error at the last real progress,
+    idle: Array  # and the passes since.
+    seen_feasible: Array
+    suspicion: Array  # RUNNING, or the status that will hold if a feasible point turns up.
+    farkas: Array
+    ray: Array
+
+
+def start(problem: Problem, point: Point) -> Monitor:
+    bounds = problem.bounds
+    crossed = jnp.any(bounds.width < 0) | jnp.any(bounds.outward * bounds.limits == -jnp.inf)
+    status = jnp.where(crossed, Status.INFEASIBLE, jnp.where(point.is_finite, RUNNING, Status.NON_FINITE))
+    status = jnp.where(jnp.isnan(bounds.limits).any(), Status.NON_FINITE, status)
+    zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
+    best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
+    idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
+    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros)
+
+
+def update(monitor: Monitor, this: Pass, policy: Policy) -> Monitor:
+    assessment, suspicious = this.assessment, monitor.suspicion != RUNNING
+    strict, rank = _standing(this, suspicious)
+    farkas, ray = _proofs(monitor, this)
+    infeasible, confirmed = farkas.holds & ~monitor.seen_feasible, suspicious & assessment.feasible
+
+    witness = infeasible | (confirmed & (monitor.suspicion == Status.UNBOUNDED))
+    better = (rank <= monitor.best.rank) | witness | (not policy.returns_best)
+    best = choose(better, Candidate(this.trial, assessment.y_bounds, assessment.residuals, rank), monitor.best)
+
+    progress = (strict < _PROGRESS * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
+    travelling = this.remeasured | (this.moved & (best.rank >= 0))
+    idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
+    patience = jnp.where(policy.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, policy.patience)
+    status = _first_that_holds(
+        (~_is_convex(this), Status.NONCONVEX),
+        ((best.rank == -1) & this.may_stop, Status.SOLVED),
+        (infeasible, Status.INFEASIBLE),
+        (confirmed, monitor.suspicion),
+        (ray.holds & ~suspicious, Status.UNBOUNDED),
+        ((idle >= patience) | this.stuck, Status.STALLED),
+    )
+    return Monitor(
+        status=status,
+        best=best,
+        record=jnp.where(progress, jnp.minimum(strict, monitor.record), monitor.record),
+        idle=idle,
+        seen_feasible=monitor.seen_feasible | assessment.feasible,
+        suspicion=monitor.suspicion,
+        farkas=farkas.vector,
+        ray=jnp.where(suspicious, monitor.ray, ray.vector),
+    )
+
+
+def _standing(this: Pass, suspicious: Array) -> tuple[Array, Array]:
+    """The trial's strict error and its rank. It passes no test unless the units and the model that sized it fit."""
+    assessment = this.assessment
+    trusted = ~this.overshot & (~assessment.stale_units | (this.remeasured & ~this.moved)) & ~suspicious
+    strict = jnp.where(trusted, assessment.strict_error, jnp.maximum(assessment.strict_error, 2.0))
+    worst = functools.reduce(jnp.maximum, assessment.residuals)
+    return strict, jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), worst)
+
+
+def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof]:
+    """Of infeasibility and of unboundedness, tried late or when the iterates outrun their units."""
+    outrunning = this.remeasured & this.assessment.stale_units & (this.number > 0)
+    return when(
+        (this.number >= _FIRST_DIAGNOSIS) | outrunning,
+        lambda: (
+            proofs.infeasibility(this.model, this.trial, this.units, this.assessment.strict),
+            proofs.unboundedness(this.model, this.trial, this.step, this.units),
+        ),
+        (Proof(jnp.array(False), monitor.farkas), Proof(jnp.array(False), monitor.ray)),
+    )
+
+
+def _is_convex(this: Pass) -> Array:
+    decisive = (this.assessment.error <= 1) | (this.number >= _FIRST_DIAGNOSIS)
+    objective = convexity.objective_is_convex(this.model, this.units, this.number == 0, decisive)
+    return objective & convexity.rows_are_convex(this.model, this.start, this.solution, this.units)
+
+
+def _first_that_holds(*verdicts: tuple[Array, Array | int]) -> Array:
+    status: Array | int = RUNNING
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, verdict, status)
+    return count(status)
+
+
+def needs_feasible_point(monitor: Monitor) -> Array:
+    """A ray proves nothing about an empty set, and an objective that runs away can hide that the set is empty."""
+    lost = (monitor.status == Status.STALLED) & ~monitor.seen_feasible & (monitor.best.rank >= 0)
+    return (monitor.suspicion == RUNNING) & (lost | (monitor.status == Status.UNBOUNDED))
+
+
+def suspend(monitor: Monitor) -> Monitor:
+    """Holds the verdict back until a feasible point is found."""
+    record, idle = jnp.full_like(monitor.record, jnp.inf), jnp.zeros_like(monitor.idle)
+    return monitor._replace(status=count(RUNNING), suspicion=monitor.status, record=record, idle=idle)
+
+
+def accept(monitor: Monitor, already_solved: Array) -> Monitor:
+    """A warm start that is within the tolerances as it stands needs no polish."""
+    accepted = already_solved & (monitor.status == RUNNING) & (monitor.best.rank < 0)
+    return monitor._replace(status=jnp.where(accepted, Status.SOLVED, monitor.status))
+
+
+def final_status(monitor: Monitor) -> Array:
+    """A solve that fell short of the strict goal is still solved if its best point keeps the promise."""
+    status = jnp.where(monitor.status == RUNNING, Status.MAX_STEPS, monitor.status)
+    unfinished = (status == Status.MAX_STEPS) | (status == Status.STALLED)
+    return count(jnp.where(unfinished & (monitor.best.rank < 0), Status.SOLVED, status))

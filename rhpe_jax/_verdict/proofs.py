@@ -1,0 +1,117 @@
+"""Evidence that a problem has no answer.
+
+The tests are componentwise: a sum counts as 0 only if its terms cancel, never because they are small. So a far answer
+or odd units cannot pass for a proof.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest
+from rhpe_jax._core.control_flow import when
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._linalg.model import Model, stiff_solver
+from rhpe_jax._measures.residuals import Allowance
+from rhpe_jax._measures.units import Units
+
+_INVERSE_ITERATIONS, _ROW_REFINEMENTS = 3, 2
+_RUNAWAY = 10  # A step of this many first lengths may be a ray.
+
+
+class Proof(NamedTuple):
+    holds: Array
+    vector: Array
+
+
+def _cancellation(like: Array) -> float:
+    return max(1e-13, 8 * epsilon(like))
+
+
+def _leading(vector: Array, sizes: Array) -> Array:
+    """Drops the entries that have stayed behind while the others diverged, and scales the largest to 1."""
+    kept = jnp.where(sizes > 0.1 * _cancellation(vector) * largest(sizes), vector, 0.0)
+    return kept / largest(kept)
+
+
+def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance) -> Proof:
+    """Multipliers y with y'g > 0 at a point that minimises y'g over the box, and so everywhere in it."""
+    problem, box, extent = model.problem, model.problem.box, units.extent(point.x)
+    row_terms = model.jacobian.row_sizes(extent)
+    y = _leading(point.y, jnp.abs(point.y) * (row_terms + jnp.abs(problem.project_dual(point.rows))))
+    slope = problem.pull_back(point.x, y)
+    terms = model.jacobian.column_sizes(jnp.abs(y)) + model.row_hessian_diagonal(y) * extent
+    # How far y'g can fall by each variable: to the wall that stops it, or by round-off if its slope cancels.
+    downhill = box.outward * slope < 0
+    to_wall = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
+    reach = jnp.minimum(to_wall, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
+    margin = inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * row_terms)
+    return Proof(inner(y, point.rows) - inner(jnp.abs(slope), reach) > margin, y)
+
+
+def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
+    """The multipliers of the bounds in a proof of infeasibility: they cancel the slope of y'g."""
+    box = problem.box
+    if not box.sides:
+        return jnp.zeros_like(x)
+    force = -problem.pull_back(x, y)
+    return jnp.where(box.blocks(force), force, 0.0)
+
+
+def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
+    """A ray along which f keeps falling and no constraint tightens."""
+    running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > _RUNAWAY)
+    unproven = Proof(jnp.array(False), jnp.zeros_like(step))
+    return when(running_away, lambda: _test_ray(model, point, _straighten(model, step, units)), unproven)
+
+
+def _straighten(model: Model, step: Array, units: Units) -> Array:
+    """Removes the part of a step that meets curvature or moves the rows it runs along, by inverse iteration."""
+    problem, box, lengths = model.problem, model.problem.box, units.first_length
+    slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
+    ray = step / largest(step / lengths)
+    still = box.blocks(ray) | (jnp.abs(ray) < slight**2 * lengths)
+    along = problem.is_equality | (model.jacobian.times(ray) > -slight * model.jacobian.row_sizes(jnp.abs(ray)))
+    diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
+    weights = jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0)
+    solve = stiff_solver(model, units.first_value / units.first_row, weights, diagonal, still)
+
+    def improve(index: Array, ray: Array) -> Array:
+        # The last rounds only refine the rows, whose residuals can be computed more exactly than the matrix.
+        early, drift = index < _INVERSE_ITERATIONS, model.jacobian.transposed_times(weights * model.jacobian.times(ray))
+        change = solve(jnp.where(early, diagonal * ray, drift))
+        return jnp.where(early, change, ray - change)
+
+    ray = lax.fori_loop(0, _INVERSE_ITERATIONS + _ROW_REFINEMENTS, improve, ray)
+    return _leading(ray, jnp.where(still | box.blocks(ray), 0.0, jnp.abs(ray) / lengths))
+
+
+def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
+    problem, tolerance = model.problem, _cancellation(ray)
+    slope, travelled = inner(point.gradient, ray), largest(point.x * (ray != 0))
+    falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
+
+    # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
+    horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
+    distances = jnp.minimum(travelled * np.array([1e2, 1e5, 1e8, 1e12, np.inf], ray.dtype), horizon)
+    slopes, blur = _slopes_along(problem, point.x, ray, distances)
+    # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
+    falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
+    tightening = jnp.abs(problem.project_dual(slopes[:, 1:])) - blur[:, 1:]
+    return Proof(falls & jnp.all(tightening <= tolerance * model.jacobian.row_sizes(jnp.abs(ray))), ray)
+
+
+def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> tuple[Array, Array]:
+    """The slopes of f and the rows at each distance, and their round-off, judged by a ray that nothing cancels on."""
+
+    def slopes(direction: Array, distance: Array) -> Array:
+        both = problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), x + distance * direction)
+        return both(direction)
+
+    scrambled = ray * np.sin(1 + 2.4 * np.arange(ray.size)).astype(ray.dtype)
+    scrambled = jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)
+    true, other = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(jnp.stack([ray, scrambled]), distances)
+    return true, 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)

@@ -1,0 +1,147 @@
+"""The stopping test: how large each KKT residual may be at an answer."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import epsilon, inner, largest, tiny, total
+from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._linalg.model import Model
+from rhpe_jax._measures.residuals import Allowance, Conditions, Residuals, conditions
+from rhpe_jax._measures.units import Units, are_stale
+
+_UNIT_SHARE = 0.1  # Of a unit, the part that stands in for terms that happen to be 0.
+_FAR_SHARE = 2e-4  # However far x has run, a residual this small beside its terms at the start is round-off.
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
+class Tolerances(NamedTuple):
+    absolute: Array
+    relative: Array
+
+    @property
+    def own(self) -> Array:
+        """The tolerance in the problem's own units."""
+        return jnp.maximum(jnp.maximum(self.absolute, self.relative), default_tolerance(self.absolute.dtype))
+
+    @property
+    def noise(self) -> float:
+        """The share of a sum's terms that is put down to round-off."""
+        return min(1e3 * epsilon(self.absolute), default_tolerance(self.absolute.dtype) / 10)
+
+
+class Assessment(NamedTuple):
+    """Errors are the worst ratio of a residual to its allowance, so at most 1 passes."""
+
+    error: Array  # The promise behind SOLVED.
+    strict_error: Array  # The goal: tighter where the promise is generous, so it may be out of reach.
+    strict: Allowance
+    feasible: Array
+    y_bounds: Array
+    residuals: Residuals
+    stale_units: Array
+
+
+class _Terms(NamedTuple):
+    """The sizes of what is added up to give the residuals."""
+
+    reactions: Array  # |J|'|y|
+    spring: Array  # |H||x|
+    rows: Array  # |J||x|
+    gap: Array
+
+
+class _Caps(NamedTuple):
+    """Where there is no answer the iterates diverge, and any residual is small beside their terms.
+
+    So the terms count only up to a multiple of the scales at the start.
+    """
+
+    farness: Array  # |x| in the lengths at the start.
+    damping: Array  # Shrinks the terms that grow with |x|.
+    force: Array
+
+    def damped(self, share: Array) -> Array:
+        round_off = jnp.minimum(4 * epsilon(share), _FAR_SHARE / self.farness)
+        return jnp.maximum(share * self.damping, jnp.minimum(share, round_off))
+
+
+def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> Assessment:
+    """Holds each residual to two tests: the user's, and one in the problem's own units that no scaling can fool."""
+    found = conditions(model.problem, point, units)
+    terms, caps = _terms(model, point, found), _caps(point, units)
+
+    def allowance(share: Array) -> Allowance:
+        """`share` applies to the terms that grow with |x|, which a shift of the origin inflates."""
+        forces = jnp.abs(point.gradient) + jnp.minimum(terms.reactions, caps.force)
+        users = _users_allowance(tolerances, forces, terms, caps, share)
+        owns = _own_allowance(tolerances, forces, terms, caps, jnp.maximum(share, tolerances.noise), units)
+        return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(a)) for a, b in zip(users, owns, strict=True)))
+
+    strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise))
+    complementarity = _complementarity(model.problem, found)
+    gap = jnp.sum(complementarity)
+    return Assessment(
+        error=found.error(allowance(tolerances.relative), gap),
+        strict_error=found.error(strict, jnp.maximum(gap, _duality_gap(point, found, terms, tolerances))),
+        strict=strict,
+        feasible=_is_feasible(model.problem, point, units, terms, caps.damping * tolerances.own),
+        y_bounds=found.y_bounds,
+        residuals=Residuals(largest(found.stationarity), largest(found.violations), largest(complementarity)),
+        stale_units=are_stale(model, units, point, terms.reactions),
+    )
+
+
+def _terms(model: Model, point: Point, found: Conditions) -> _Terms:
+    # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
+    size, prices = jnp.abs(point.x), jnp.abs(point.y)
+    rows = model.jacobian.row_sizes(size)
+    gap = total(prices * rows, jnp.abs(found.y_bounds) * size)
+    return _Terms(model.jacobian.column_sizes(prices), model.hessian.sizes(size), rows, gap)
+
+
+def _caps(point: Point, units: Units) -> _Caps:
+    most, farness = default_tolerance(point.x.dtype) ** -0.25, largest(point.x / units.first_length)
+    value = most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length))
+    return _Caps(farness, jnp.minimum(1.0, most / farness), value / units.first_length)
+
+
+def _users_allowance(tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array) -> Allowance:
+    absolute, relative = tolerances
+    return Allowance(
+        absolute + relative * largest(forces) + caps.damped(share) * largest(terms.spring),
+        absolute + caps.damped(share) * terms.rows,
+        absolute + share * terms.gap,
+    )
+
+
+def _own_allowance(
+    tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array, units: Units
+) -> Allowance:
+    own, force_unit = tolerances.own, jnp.minimum(units.value / units.length, caps.force)
+    return Allowance(
+        own * (forces + _UNIT_SHARE * force_unit) + caps.damped(share) * terms.spring,
+        caps.damping * _UNIT_SHARE * own * units.row + caps.damped(share) * terms.rows,
+        own * units.value * forces.size + share * terms.gap,
+    )
+
+
+def _complementarity(problem: Problem, found: Conditions) -> Array:
+    counted = jnp.append(~problem.is_equality, jnp.ones(problem.box.limits.size, bool))
+    return jnp.where(counted, jnp.abs(found.products), 0.0)
+
+
+def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tolerances) -> Array:
+    """Less what the relative tolerance allows."""
+    gap = jnp.abs(total(point.x * found.stationarity, found.products))
+    return gap - tolerances.relative * inner(jnp.abs(point.gradient) + terms.reactions + terms.spring, jnp.abs(point.x))
+
+
+def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, tolerance: Array) -> Array:
+    """Even if round-off has hidden a part of each violation."""
+    blurred = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(point.x) * terms.rows
+    return jnp.all(blurred <= tolerance * (_UNIT_SHARE * units.row + terms.rows))

@@ -1,0 +1,125 @@
+"""Small programs as one CPU kernel."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import rhpe_jax as rhpe
+from benchmarks import kkt
+from benchmarks.families import Case
+from rhpe_jax._analysis.walker import equations
+from rhpe_jax._transforms import kernel, kernel_operations
+
+RNG = np.random.default_rng(0)
+X = RNG.uniform(0.5, 2, 6)
+
+
+def run(function, *arguments):
+    """The result, and whether it came from one kernel that calls no library."""
+    compiled = jax.jit(function).lower(*arguments).compile()
+    text = compiled.as_text()
+    return compiled(*arguments), 'inlineable="false"' in text and "kCustom" not in text and "custom-call" not in text
+
+
+def assert_same_in_one_kernel(function, *arguments):
+    result, one_kernel = run(kernel.in_one_kernel(function), *arguments)
+    assert one_kernel
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-11), result, jax.jit(function)(*arguments))
+
+
+def every_simple_operation(x, index):
+    square, small = jnp.outer(x, x), x < 1
+    smooth = [abs, jnp.cos, jnp.sin, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.tanh, jnp.sqrt, jnp.square, jnp.sign]
+    return [
+        [f(x) for f in [*smooth, lax.logistic, lax.rsqrt, lax.stop_gradient, jnp.copy, jnp.isfinite, jnp.flip]],
+        [f(x, x[::-1]) for f in (lax.eq, lax.ne, lax.ge, lax.gt, lax.le, lax.max, lax.min, lax.pow, lax.rem, lax.div)],
+        [f(square, 0) for f in (jnp.sum, jnp.max, jnp.min, jnp.all, jnp.any, jnp.concatenate)],
+        [-x + x**3 - 1, lax.clamp(0.7, x, 1.5), jnp.where(small | ~small & (x > 1), x, 0), jnp.pad(x, 1)],
+        [x[index], x.at[:2].get(), lax.dynamic_update_slice(x, x[:2], [index]), x[jnp.arange(3) * index]],
+        [jnp.split(x, 2), jnp.stack([x, x]), jnp.tile(x, 2), jnp.unstack(square), square.T, jnp.diagonal(square)],
+        [jax.grad(lambda x: jnp.sum(x * x))(x), lax.scan(lambda total, entry: (total + entry, total), x[0], x)],
+    ]
+
+
+def test_every_operation_that_is_allowed_compiles():
+    names = {e.primitive.name for e in equations(jax.make_jaxpr(every_simple_operation)(X, 2))}
+    assert names >= kernel_operations._SIMPLE
+    assert_same_in_one_kernel(every_simple_operation, X, 2)
+
+
+def test_products_of_every_layout_and_size():
+    cases = {
+        "ij,j": [(63, 65), (65,)],
+        "i,ij": [(2,), (2, 2047)],
+        "k,kj": [(2047,), (2047, 2)],
+        "ij,jk": [(20, 200), (200, 20)],
+        "ji,jk": [(2047, 2), (2047, 2)],
+        "bij,bkj->bki": [(3, 30, 40), (3, 31, 40)],
+        "abc,cad->db": [(2, 3, 4), (4, 2, 5)],
+        "i,j": [(5,), (7,)],
+        "ab,bc": [(3, 0), (0, 2)],
+    }
+    operands = {formula: [RNG.normal(size=shape) for shape in shapes] for formula, shapes in cases.items()}
+    assert_same_in_one_kernel(lambda given: [jnp.einsum(formula, *pair) for formula, pair in given.items()], operands)
+
+
+@pytest.mark.parametrize("size", [1, 32])
+def test_cholesky_and_its_solves(size):
+    def solve(matrix, right_side):
+        factor = jnp.linalg.cholesky(matrix)
+        return factor, jax.scipy.linalg.cho_solve((factor, True), right_side), jnp.linalg.cholesky(-matrix)[-1, -1]
+
+    root = RNG.normal(size=(2 * size, size))
+    assert_same_in_one_kernel(solve, root.T @ root, RNG.normal(size=size))
+
+
+def test_idle_inputs_and_constant_outputs():
+    def function(x, idle, dead, empty):
+        return x + jnp.where(False, dead, 0), x, jnp.float64(3), empty
+
+    assert_same_in_one_kernel(function, X, np.array(True), X, np.zeros((0, 3)))
+
+
+def test_constant_inputs_that_the_compiler_could_fold_away():
+    rng = np.random.default_rng(0)
+    rows, pull = rng.normal(size=(127, 32)), 5 * rng.normal(size=32)
+    sol, one_kernel = run(lambda x0: rhpe.solve(lambda x: x @ x + pull @ x, lambda x: rows @ x - 1, x0), np.zeros(32))
+    assert one_kernel and sol.success
+    assert_allclose(2 * sol.x + pull + sol.y @ rows, 0, atol=1e-7)
+    assert_allclose(np.minimum(sol.y, 1 - rows @ sol.x), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [jnp.sort, lambda x: x.at[np.array([0, 0])].add(1), lambda x: jnp.tile(x, 700).sum(), lambda x: x.astype("f2")],
+    ids=["sort", "scatter", "large", "half"],
+)
+def test_other_programs_run_as_usual(function):
+    result, one_kernel = run(kernel.in_one_kernel(function), X)
+    assert not one_kernel
+    assert_allclose(result, function(jnp.asarray(X)))
+
+
+@pytest.mark.parametrize("name", ["qp", "geometric"])
+def test_a_small_batch_is_one_kernel(name):
+    case = Case(name, 10, 10)
+    sol, one_kernel = run(jax.vmap(case.solve), case.batch(16))
+    assert one_kernel and sol.success.all()
+    assert jax.vmap(kkt.case_residual, (None, 0, 0))(case, case.batch(16), sol).max() <= 1e-7
+
+
+def test_a_small_solve_is_one_kernel_unless_devices_share_its_data():
+    def mean(points):
+        return rhpe.solve(lambda x: jnp.sum((points - x) ** 2), None, np.zeros(2)).x
+
+    points = RNG.normal(size=(8, 2))
+    split = NamedSharding(jax.make_mesh((4,), ("points",), axis_types=(AxisType.Auto,)), PartitionSpec("points"))
+    for given, expected in [(points, True), (jax.device_put(points, split), False)]:
+        x, one_kernel = run(mean, given)
+        assert one_kernel == expected
+        assert_allclose(x, points.mean(0))
+    assert_allclose(jax.jit(mean, in_shardings=split)(points), points.mean(0))
