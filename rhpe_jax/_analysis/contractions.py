@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-class TooLarge(Exception):
-    """An array would have more entries than the budget allows."""
+class Unreadable(Exception):
+    """An array would have more entries than the budget allows, or the program has effects."""
 
 
 class Factor(NamedTuple):
@@ -59,7 +59,7 @@ class Product:
         if len(factors) == 1 and len(largest.labels) == len(self.labels):
             return largest
         if math.prod(self._lengths[label] for label in self.labels) > self._budget:
-            raise TooLarge
+            raise Unreadable
         nested = len(largest.labels) == len(self._lengths)
         if len(factors) == 1 or (nested and set(factors[-2].labels) == set(largest.labels)):
             return self._elementwise(factors)

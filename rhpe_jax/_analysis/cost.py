@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rhpe_jax._analysis.walker import Rules, Walker, equations, inner_jaxprs, opened
+from rhpe_jax._analysis.walker import Rules, Walker, equations, has_hidden_effects, inner_jaxprs, opened
 
 MATRIX_SPEED = 4  # A product of two matrices does this many multiplications in the time that it takes to read an entry.
 
@@ -19,8 +19,8 @@ def work(program: Any) -> float:
 
 def widest(jaxpr: Any) -> int:
     """The size of the largest intermediate array that depends on the last input."""
-    walker, data = _Widest(), [*jaxpr.constvars, *jaxpr.invars[:-1]]
-    walker.run(jaxpr.replace(constvars=[], invars=[*data, jaxpr.invars[-1]]), [False] * len(data) + [True])
+    walker = _Widest()
+    walker.run(jaxpr, [False] * (len(jaxpr.invars) - 1) + [True])
     return walker.size
 
 
@@ -66,6 +66,6 @@ class _Widest(Walker[bool]):
         return False
 
     def default(self, equation: Any, inputs: list[bool]) -> list[bool]:
-        if any(inputs):
+        if reached := any(inputs) or has_hidden_effects(equation):
             self.size = max(self.size, largest_output(equation))
-        return [any(inputs)] * len(equation.outvars)
+        return [reached] * len(equation.outvars)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from rhpe_jax._analysis.walker import Rules, Walker, scan_carry
+from rhpe_jax._analysis.walker import Rules, Walker, has_hidden_effects, scan_carry
 from rhpe_jax._core.problem import AFFINE, CONSTANT, GENERAL
 
 _RULES = Rules()
@@ -12,9 +12,7 @@ _RULES = Rules()
 
 def degree(jaxpr: Any) -> int:
     """Of the outputs in the last input."""
-    data = [*jaxpr.constvars, *jaxpr.invars[:-1]]
-    explicit = jaxpr.replace(constvars=[], invars=[*data, jaxpr.invars[-1]])
-    return max(_Degrees().run(explicit, [CONSTANT] * len(data) + [AFFINE]), default=CONSTANT)
+    return max(_Degrees().run(jaxpr, [CONSTANT] * (len(jaxpr.invars) - 1) + [AFFINE]), default=CONSTANT)
 
 
 class _Degrees(Walker[int]):
@@ -27,12 +25,14 @@ class _Degrees(Walker[int]):
         return [GENERAL] * len(equation.outvars)
 
     def apply(self, equation: Any, inputs: list[int]) -> list[int]:
-        if max(inputs, default=CONSTANT) == CONSTANT:
+        if max(inputs, default=CONSTANT) == CONSTANT and not has_hidden_effects(equation):
             return [CONSTANT] * len(equation.outvars)
         degrees = super().apply(equation, inputs)
         # Whatever depends on x and is not a float, such as an index or a predicate, moves in jumps.
         return [
-            min(found, GENERAL) if found == CONSTANT or jnp.issubdtype(output.aval.dtype, jnp.floating) else GENERAL
+            min(found, GENERAL)
+            if found in (CONSTANT, GENERAL) or jnp.issubdtype(output.aval.dtype, jnp.inexact)
+            else GENERAL
             for found, output in zip(degrees, equation.outvars, strict=True)
         ]
 
@@ -40,13 +40,13 @@ class _Degrees(Walker[int]):
 @_RULES.of(
     "add add_any sub neg reduce_sum cumsum convert_element_type copy copy_p reshape squeeze transpose broadcast_in_dim",
     "rev pad tile concatenate stack unstack split slice dynamic_slice dynamic_update_slice gather scatter scatter-add",
-    "select_n pvary reshard sharding_constraint",
+    "select_n pvary reshard sharding_constraint psum psum_invariant real imag complex conj",
 )
 def _linear(_: _Degrees, equation: Any, inputs: list[int]) -> list[int]:
     return [max(inputs)] * len(equation.outvars)
 
 
-@_RULES.of("mul dot_general conv_general_dilated")
+@_RULES.of("mul dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general")
 def _bilinear(_: _Degrees, equation: Any, inputs: list[int]) -> list[int]:
     return [sum(inputs)]
 

@@ -9,17 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from rhpe_jax._analysis.walker import equations, opened
+from rhpe_jax._analysis.walker import opened
 
-_CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _RULE_PARAMETERS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
-def fingerprint(jaxpr: Any, constants: Sequence[Any]) -> Hashable:
-    """A key that two traces share only if they compute the same thing from the same inputs."""
-    # A custom rule keeps its own reference to the arrays it closes over, so their values are part of the program.
-    rules_hold_data = any(e.primitive.name in _CUSTOM_RULES and e.params.get("num_consts") for e in equations(jaxpr))
-    return _describe_jaxpr(jaxpr), _describe(constants) if rules_hold_data else None
+def fingerprint(program: Any) -> Hashable:
+    """A key that two jaxprs share only if they compute the same thing from the same inputs.
+
+    It leaves out custom derivative rules, which are not traced until they are needed: see `custom_rules`.
+    """
+    return _describe(program)
+
+
+def digest(value: Any) -> Hashable:
+    """Of a concrete array."""
+    array = np.asarray(value)
+    return (
+        array.dtype,
+        array.shape,
+        hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).digest(),
+    )
 
 
 def _describe_jaxpr(jaxpr: Any) -> Hashable:
@@ -48,8 +58,7 @@ def _describe(value: Any) -> Hashable:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
-        array = np.asarray(value)
-        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+        return digest(value)
     try:
         hash(value)
     except TypeError:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._analysis.contractions import Factor, Product, TooLarge
+from rhpe_jax._analysis.contractions import Factor, Product, Unreadable
 from rhpe_jax._analysis.cost import largest_output
-from rhpe_jax._analysis.walker import Rules, Walker, evaluate
+from rhpe_jax._analysis.walker import Rules, Walker, equations, evaluate, has_hidden_effects
 from rhpe_jax._core.arrays import LinearMap
 from rhpe_jax._core.control_flow import vary
 
@@ -39,7 +39,7 @@ _RULES = Rules()
 
 
 def unit_images(linear: LinearMap, like: Array, budget: int) -> Array:
-    """The images of the unit vectors, as rows. It forms no array of more than `budget` entries, or raises TooLarge."""
+    """The images of the unit vectors, as rows. It raises Unreadable rather than form more than `budget` entries."""
     reader = _Reader(like.size, budget)
     return reader.dense(*reader.read(linear, like))
 
@@ -68,6 +68,8 @@ class _Reader(Walker[Any]):
     def read(self, linear: LinearMap, like: Array) -> tuple[Any, Any]:
         """The value of the map's output, and its type."""
         program, identity = jax.make_jaxpr(linear)(like), _Term(jnp.ones(1, like.dtype), None, (_INPUT, 0))
+        if any(map(has_hidden_effects, equations(program))):
+            raise Unreadable
         start = [identity] if like.size > 1 else _whole(jnp.ones((1, 1), like.dtype))
         return self.run(program, [start])[0], program.out_avals[0]
 
@@ -125,7 +127,7 @@ class _Reader(Walker[Any]):
 
     def _afford(self, entries: int) -> None:
         if entries > self.budget:
-            raise TooLarge
+            raise Unreadable
 
 
 def _moves(value: Any) -> bool:

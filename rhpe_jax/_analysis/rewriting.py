@@ -1,26 +1,25 @@
 """Changes to a jaxpr that keep what it computes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import jax
 from jax.extend import core
 
-from rhpe_jax._analysis.walker import opened, variables
+from rhpe_jax._analysis.walker import call_equation, is_hidden, variables
 
 
 def split(jaxpr: Any) -> tuple[Any, Any]:
     """Separates the work that does not depend on the last input, so that it can run once, before the loop.
 
-    The first jaxpr maps the constants and the other inputs to what the second needs beside the last input.
+    The first jaxpr maps the other inputs to what the second needs beside the last input.
     """
-    data = [*jaxpr.constvars, *jaxpr.invars[:-1]]
+    data = list(jaxpr.invars[:-1])
     ready, before, after = set(data), [], []
     for equation in jaxpr.eqns:
         inputs = variables(equation.invars)
         # A broadcast costs nothing where it is fused, and memory where it is stored.
-        stays = equation.effects or equation.primitive.name in ("broadcast_in_dim", "iota")
+        stays = any(map(is_hidden, equation.effects)) or equation.primitive.name in ("broadcast_in_dim", "iota")
         if stays or not ready.issuperset(inputs):
             after.append(equation)
         else:
@@ -35,17 +34,15 @@ def split(jaxpr: Any) -> tuple[Any, Any]:
 
 
 def substitute(jaxpr: Any, stand_in: Callable[[Any], Callable[..., Any] | None]) -> Any:
-    """Replaces each equation, at any depth, for which `stand_in` gives a function of its inputs and parameters."""
-
-    @functools.cache
-    def call_of(function: Callable[..., Any], parameters: Any, avals: Any) -> Any:
-        inputs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        return opened(jax.make_jaxpr(jax.jit(functools.partial(function, **dict(parameters))))(*inputs)).eqns[-1]
+    """Replaces each equation, at any depth, for which `stand_in` gives a function of its inputs."""
+    calls: dict[Hashable, Any] = {}
 
     def replaced(equation: Any) -> Any:
         if function := stand_in(equation):
-            call = call_of(function, tuple(equation.params.items()), tuple(v.aval for v in equation.invars))
-            return call.replace(invars=equation.invars, outvars=equation.outvars)
+            key = equation.primitive, tuple(equation.params.items()), tuple(atom.aval for atom in equation.invars)
+            if key not in calls:
+                calls[key] = call_equation(function, equation.invars, equation.outvars)
+            return calls[key].replace(invars=equation.invars, outvars=equation.outvars)
         inner = {k: visit(v) for k, v in equation.params.items() if any(core.jaxprs_in_params({k: v}))}
         return equation.replace(params=equation.params | inner) if inner else equation
 

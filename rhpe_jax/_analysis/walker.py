@@ -1,6 +1,7 @@
 """The one walk over a jaxpr that every analysis shares."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -44,6 +45,8 @@ class Walker(Generic[Value]):
 
     def apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
         name = equation.primitive.name
+        if has_hidden_effects(equation):
+            return self.default(equation, inputs)
         if name in CALLS:
             return self.run(inner_jaxprs(equation)[0], inputs)
         outputs = self.rules[name](self, equation, inputs) if name in self.rules else None
@@ -90,6 +93,29 @@ def scan_carry(equation: Any) -> slice:
     unscanned = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.invars, body.invars, strict=True))
     carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, body.outvars, strict=True))
     return slice(unscanned - carried, unscanned)
+
+
+def is_hidden(effect: Any) -> bool:
+    """All effects are but that of a collective, which only names its axis."""
+    return type(effect).__name__ != "NamedAxisEffect"
+
+
+def has_hidden_effects(equation: Any) -> bool:
+    """Whether values may pass through the equation by another way than its inputs and outputs, as through a `Ref`."""
+    return bool(equation.outvars) and any(map(is_hidden, equation.effects))
+
+
+def is_from_jax(traced: Any) -> bool:
+    """Whether a jaxpr, or a derivative rule, was written in JAX's own source, and so holds none of the user's data."""
+    source = getattr(getattr(opened(traced), "debug_info", None), "func_src_info", None) or ""
+    return f" at {os.path.dirname(jax.__file__)}{os.sep}" in source
+
+
+def call_equation(function: Callable[..., Any], inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    """An equation that calls the function on a pytree of variables."""
+    atoms = jax.tree.leaves(inputs)
+    call = opened(jax.make_jaxpr(jax.jit(function))(*jax.tree.map(lambda atom: atom.aval, inputs))).eqns[-1]
+    return call.replace(invars=atoms, outvars=outputs)
 
 
 def evaluate(equation: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rhpe_jax._api.arguments import is_pandas, map_in_order, to_numpy
 from rhpe_jax._core.layout import Layout
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer.methods import Adaptive, Certified, Method
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, numbers.Number)
@@ -39,8 +41,6 @@ def _check_type(name: str, leaf: Any) -> None:
     if not isinstance(leaf, _ARRAYS):
         raise TypeError(f"{name} must be a number, an array or a pytree of them, but holds a {type(leaf).__name__}.")
     dtype = jnp.result_type(leaf)
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Pass the real and imaginary parts as separate real arrays.")
     if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32:
         raise TypeError(f"{name} is {dtype}, and half precision is too coarse to solve in. Cast it to float32.")
 
@@ -60,13 +60,34 @@ def functions(f: Any, g: Any, eq: Any, args: Any) -> None:
 
 def start(x0: Any) -> tuple[Any, Any]:
     """Returns `x0` as a pytree of arrays, and the dtype to work in."""
+    x0 = map_in_order(_unlabelled, x0)
     leaves = jax.tree.leaves(x0)
     for leaf in leaves:
         _check_type("`x0`", leaf)
     if not sum(map(np.size, leaves)):
         raise ValueError("`x0` is empty. Pass a number, an array or a pytree with at least one variable.")
-    dtype = jnp.result_type(float, *leaves)
-    return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0, is_leaf=_is_list_of_numbers), dtype
+    with own_settings():
+        widest = jnp.result_type(float, *leaves)
+    dtype = jnp.finfo(widest).dtype
+
+    def convert(leaf: Any) -> Any:
+        return as_array(leaf, widest if any(map(jnp.iscomplexobj, jax.tree.leaves(leaf))) else dtype)
+
+    return map_in_order(convert, x0, is_leaf=_is_list_of_numbers), dtype
+
+
+def _unlabelled(value: Any) -> Any:
+    return to_numpy(value) if is_pandas(value) else value
+
+
+def _aligned(name: str, limit: Any, start: Any) -> Any:
+    """A Series or DataFrame of bounds, in the order of the start's labels if that has any."""
+    if is_pandas(limit) and is_pandas(start) and limit.ndim == start.ndim:
+        if any(set(own) != set(wanted) for own, wanted in zip(limit.axes, start.axes, strict=True)):
+            raise ValueError(f"{name} has other labels than `x0`. Give it the same, or pass its `.to_numpy()`.")
+        if not all(own.equals(wanted) for own, wanted in zip(limit.axes, start.axes, strict=True)):
+            limit = limit.reindex_like(start)
+    return _unlabelled(limit)
 
 
 def output(name: str, result: Any) -> Any:
@@ -74,6 +95,10 @@ def output(name: str, result: Any) -> Any:
         raise TypeError(f"`{name}` returned None. Add the missing `return`.")
     for leaf in jax.tree.leaves(result):
         _check_type(f"The result of `{name}`", leaf)
+        if name != "eq" and jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"The result of `{name}` is complex. Return a real number, such as jnp.abs(z) ** 2 or z.real."
+            )
         if jnp.result_type(leaf) == jnp.bool_:
             fix = {"f": "a number", "g": "`x - 1` to mean x <= 1", "eq": "`x - 1` to mean x == 1"}[name]
             raise TypeError(f"`{name}` returned booleans. Return {fix}, not a comparison.")
@@ -84,7 +109,7 @@ def output(name: str, result: Any) -> Any:
     return result
 
 
-def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
+def bounds(pair: Any, x0: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
     """Maps each side that exists, -1 or +1, to one scalar or array for each leaf of `x`."""
     if pair is None:
         return {}
@@ -95,10 +120,12 @@ def bounds(pair: Any, x: Layout, dtype: Any) -> dict[int, list[Any]]:
             "`bounds` must be one pair (lower, upper), each None, a scalar or shaped like `x0`. "
             "For a list of one pair per variable, use rhpe.minimize."
         )
-    return {side: _side(side, limit, x, dtype) for side, limit in zip((-1, 1), pair, strict=True) if limit is not None}
+    return {
+        side: _side(side, limit, x0, x, dtype) for side, limit in zip((-1, 1), pair, strict=True) if limit is not None
+    }
 
 
-def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
+def _side(side: int, limit: Any, x0: Any, x: Layout, dtype: Any) -> list[Any]:
     name = f"The {'lower' if side < 0 else 'upper'} limit in `bounds`"
     unlimited = jax.tree.unflatten(x.tree, [None] * len(x.shapes))
     if isinstance(limit, dict) and isinstance(unlimited, dict):
@@ -108,7 +135,12 @@ def _side(side: int, limit: Any, x: Layout, dtype: Any) -> list[Any]:
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be None, a scalar or a pytree like `x0`, which has shape {x}.") from error
     arrays = []
-    for part, shape in zip(parts, x.shapes, strict=True):
+    for part, start, shape, is_complex in zip(parts, x.tree.flatten_up_to(x0), x.shapes, x.is_complex, strict=True):
+        if is_complex and part is not None:
+            raise TypeError(
+                f"{name} applies to a complex variable, which has no order. Limit its .real and .imag in `g`."
+            )
+        part = _aligned(name, part, start)
         filled = jax.tree.map(lambda v: side * np.inf if v is None else v, part, is_leaf=lambda v: v is None)
         if isinstance(filled, dict):
             raise ValueError(f"{name} must be None, a scalar or shaped like `x0`, which has shape {x}.")
@@ -128,6 +160,13 @@ def non_negative(name: str, value: Any, dtype: Any, shape: tuple[int, ...] = ())
         wanted = f"a scalar or have shape {shape}" if shape else "a scalar"
         raise ValueError(f"`{name}` must be {wanted}, but has shape {array.shape}.")
     return array
+
+
+def max_steps(value: Any) -> Array | np.ndarray:
+    """A cap too large to count to, such as 1e10 or infinity, is no cap."""
+    if not isinstance(value, jax.core.Tracer) and np.ndim(value) == 0:
+        value = min(float(value), np.iinfo(np.int32).max)
+    return non_negative("max_steps", value, np.int32)
 
 
 def method(method: Any, g: Layout, dtype: Any) -> Method:

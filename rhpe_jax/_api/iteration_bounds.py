@@ -10,8 +10,10 @@ from rhpe_jax._api import checks
 from rhpe_jax._api.preparation import Settings, flat_inputs, prepare
 from rhpe_jax._api.solution import Solution
 from rhpe_jax._api.tracing import Statement, UserFunction
-from rhpe_jax._core.problem import Problem
+from rhpe_jax._core.problem import Data, Problem, Structure
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer.certified import CertifiedRule
+from rhpe_jax._outer.loop import Controls
 from rhpe_jax._outer.methods import Certified
 from rhpe_jax._outer.start import finite_start
 
@@ -62,13 +64,19 @@ def iteration_bounds(
     if not isinstance(method, Certified):
         raise TypeError("`method` must be rhpe.Certified(...): `Adaptive` has no proved iteration bound.")
     plan, layouts, inputs = prepare(Statement(f, g, eq, args, x0, bounds), Settings(method, warm_start=warm_start))
-    data, controls = flat_inputs(plan.structure, layouts, inputs)
+    with own_settings():
+        return _bounds(plan.structure, *flat_inputs(plan.structure, layouts, inputs), distance, delta, eps)
+
+
+def _bounds(
+    structure: Structure, data: Data, controls: Controls, distance: Any, delta: Any, eps: Any
+) -> IterationBounds:
     d0, delta, eps = (
         jnp.asarray(checks.non_negative(name, value, controls.x.dtype))
         for name, value in (("distance", distance), ("delta", delta), ("eps", eps))
     )
     assert isinstance(controls.method, Certified)
-    problem = Problem(plan.structure, data)
+    problem = Problem(structure, data)
     rule, start = CertifiedRule(problem, controls.method), finite_start(problem, controls.x, controls.y)
     sigma, tau, step = rule.sigma, rule.tau, rule.first_step(start)
 

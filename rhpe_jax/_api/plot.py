@@ -29,11 +29,13 @@ def plot(solution: Solution, ax: Any = None) -> Any:
         raise ValueError("This solution has no history. Solve again with history=True.")
     if np.ndim(solution.status):
         raise ValueError("This is a batch. Pick one lane with jax.tree.map(lambda a: a[lane], solution).")
+    try:
+        from matplotlib import ticker
+    except ImportError as error:
+        raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
     if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
+        from matplotlib import pyplot
+
         ax = pyplot.subplots(figsize=(6, 3.5), layout="constrained")[1]
 
     passes = np.flatnonzero(~np.isnan(history.step_size))
@@ -47,6 +49,7 @@ def plot(solution: Solution, ax: Any = None) -> Any:
     a_steps = np.flatnonzero(history.extragradient) + 1
     ax.plot(a_steps, np.full(len(a_steps), 0.02), "k|", transform=ax.get_xaxis_transform(), label="A-step")
     ax.set(xlabel="pass", ylabel="residual", yscale="log")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    if isinstance(locator := ax.xaxis.get_major_locator(), ticker.MaxNLocator):  # Any other is the user's choice.
+        locator.set_params(integer=True)
     ax.legend()
     return ax

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rhpe_jax._api import checks
@@ -63,28 +62,37 @@ def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, In
     others = jax.tree.leaves((x0, statement.bounds, settings))
     axes = varying_axes([leaf for leaf in others if isinstance(leaf, jax.core.Tracer)])
     with jax.default_matmul_precision("highest"):
-        traced = trace(statement, Layout.of(x0), dtype, axes)
+        traced = trace(statement._replace(x0=x0), dtype, axes)
     layouts, dtype = traced.layouts, traced.dtype
 
-    method, sides = checks.method(settings.method, layouts.g, dtype), checks.bounds(statement.bounds, layouts.x, dtype)
+    method, sides = (
+        checks.method(settings.method, layouts.g, dtype),
+        checks.bounds(statement.bounds, statement.x0, layouts.x, dtype),
+    )
     structure = Structure(
-        traced.objective, traced.rows, layouts.x.size, layouts.g.size, layouts.eq.size, tuple(sides),
+        objective=traced.objective.function(),
+        rows=traced.rows.function(),
+        variables=layouts.x.size,
+        inequalities=layouts.g.size,
+        equalities=layouts.eq.size,
+        sides=tuple(sides),
         bounds_are_rows=isinstance(method, Certified),
-    )  # fmt: skip
+        axes=traced.axes,
+    )
     backend = choose_backend(method.linear_solver if isinstance(method, Adaptive) else "dense", structure)
 
-    max_steps: Any = _MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps
+    max_steps = checks.max_steps(_MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps)
     if settings.history and isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With history=True, `max_steps` sets the history's length, so it must be a Python integer.")
     inputs = Inputs(
-        objective_data=traced.objective_data,
-        row_data=traced.row_data,
+        objective_data=traced.objective.program.data,
+        row_data=traced.rows.program.data,
         x0=x0,
         bounds=sides,
         warm_start=_warm_start(settings.warm_start, layouts, bool(sides)),
         method=method,
         tolerances=Tolerances(_tolerance("atol", settings.atol, dtype), _tolerance("rtol", settings.rtol, dtype)),
-        max_steps=checks.non_negative("max_steps", max_steps, np.int32),
+        max_steps=max_steps,
     )
     plan = Plan(structure, backend, int(max_steps) if settings.history else None, bool(settings.progress))
     return plan, layouts, inputs
@@ -109,10 +117,11 @@ def _warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) ->
 
 
 def flat_inputs(structure: Structure, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:
-    dtype, axes = inputs.tolerances.absolute.dtype, varying_axes(inputs)
-    sides = [
-        flatten(list(map(jnp.broadcast_to, inputs.bounds[side], layouts.x.shapes)), dtype) for side in structure.sides
+    dtype, axes = inputs.tolerances.absolute.dtype, structure.axes
+    shapes = [
+        (2, *shape) if twice else shape for shape, twice in zip(layouts.x.shapes, layouts.x.is_complex, strict=True)
     ]
+    sides = [flatten(list(map(jnp.broadcast_to, inputs.bounds[side], shapes)), dtype) for side in structure.sides]
     limits = jnp.stack(sides) if sides else jnp.zeros((0, structure.variables), dtype)
     x, y, warm = flatten(inputs.x0, dtype), jnp.zeros(structure.row_count, dtype), None
     if (old := inputs.warm_start) is not None:

@@ -1,6 +1,6 @@
 """Projection onto a convex set, as an optax transformation."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,14 @@ from rhpe_jax._api.solution import Solution
 from rhpe_jax._api.solve import solve
 from rhpe_jax._api.tracing import UserFunction
 from rhpe_jax._core.arrays import choose
+from rhpe_jax._core.layout import Layout, flatten
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer.methods import Adaptive
 
 if TYPE_CHECKING:
     import optax
+
+_NOT_PARAMETERS = object()
 
 
 class ProjectionState(NamedTuple):
@@ -57,9 +61,9 @@ def projection(
 
     def project(target: Any, earlier: Solution | None) -> Solution:
         def squares(x: Any, *_: Any) -> Any:
-            return (
-                sum(jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(target), strict=True)) / 2
-            )
+            dtype = jnp.finfo(jax.tree.leaves(x)[0].dtype).dtype
+            with own_settings():
+                return jnp.sum((flatten(x, dtype) - flatten(target, dtype)) ** 2) / 2
 
         return solve(
             squares, g, target, args, eq=eq, bounds=bounds, method=method, atol=atol, rtol=rtol, max_steps=max_steps,
@@ -67,13 +71,17 @@ def projection(
         )  # fmt: skip
 
     def init(params: Any) -> ProjectionState:
-        return ProjectionState(project(params, None))
+        # `tree_map_params` passes a stand-in with no leaves, to learn which parts of the state mirror the parameters.
+        return ProjectionState(project(params, None) if jax.tree.leaves(params) else cast(Solution, _NOT_PARAMETERS))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ProjectionState]:
         if params is None:
             raise ValueError("The projection needs the parameters. Call `update(gradients, state, params)`.")
         solution = project(optax.apply_updates(params, updates), state.solution)
-        moves = jax.tree.map(lambda new, old: (new - old).astype(jnp.result_type(old)), solution.x, params)
+        with own_settings():
+            # `solve` reads a list of scalars as one array.
+            landed = Layout.of(params).unflatten(flatten(solution.x, solution.value.dtype))
+            moves = jax.tree.map(lambda new, old: (new - old).astype(jnp.result_type(old)), landed, params)
         return choose(solution.success, moves, jax.tree.map(jnp.zeros_like, moves)), ProjectionState(solution)
 
     return optax.GradientTransformation(init, update)

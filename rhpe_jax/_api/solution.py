@@ -54,7 +54,7 @@ class Solution:
     @property
     def success(self) -> Array:
         """Whether `status` is `SOLVED`."""
-        return self.status == Status.SOLVED
+        return self.status == int(Status.SOLVED)
 
     @property
     def residuals(self) -> Residuals:

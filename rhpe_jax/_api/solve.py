@@ -1,23 +1,28 @@
 """The main entry point."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
+from rhpe_jax._api.arguments import in_order_of
 from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, prepare
 from rhpe_jax._api.solution import Report, Solution
 from rhpe_jax._api.tracing import Statement, UserFunction
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.problem import Structure
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer import loop
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
 from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
 from rhpe_jax._transforms.derivatives import differentiable
+from rhpe_jax._verdict.status import RUNNING
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
 
@@ -40,36 +45,71 @@ def solve(
 ) -> Solution:
     """Minimises `f(x, *args)` subject to `g(x, *args) <= 0`, `eq(x, *args) == 0` and `lower <= x <= upper`.
 
-    The call works under `jit`, `vmap`, `grad` and `shard_map`. A mistake in the arguments raises; numerical trouble
-    never does, and shows in `status`.
+        The call works under `jit`, `vmap`, `grad` and `shard_map`. A mistake in the arguments raises; numerical trouble
+        never does, and shows in `status`.
 
-    Args:
-        f: a smooth convex function that returns a scalar.
-        g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
-        x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
-        args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
-        eq: affine constraints, shaped as freely as `g`.
-        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. Infinities are allowed.
-        method: the step rule.
-        atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
-        rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
-            success means that every residual is at most `atol`.
-        max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
-        warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
-        history: whether to record each pass in `Solution.history`.
-        progress: whether to print a line after each pass, through a host callback.
+        Args:
+            f: a smooth convex function that returns a scalar.
+            g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
+            x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
+            args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
+            eq: affine constraints, shaped as freely as `g`.
+            bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. Infinities are allowed.
+            method: the step rule.
+            atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
+            rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
+                success means that every residual is at most `atol`.
+            max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
+            warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
+            history: whether to record each pass in `Solution.history`.
+            progress: whether to print a line after each pass, through a host callback.
 
-    Examples:
-        >>> import jax.numpy as jnp
-        >>> import rhpe_jax as rhpe
-        >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
-        >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
-        True 1.000 1.000
+        Examples:
+            >>> import jax.numpy as jnp
+    import numpy as np
+            >>> import rhpe_jax as rhpe
+            >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
+            >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
+            True 1.000 1.000
     """
     settings = Settings(method, atol, rtol, max_steps, warm_start, history, progress)
+    return solve_statement(Statement(f, g, eq, args, x0, bounds), settings)
+
+
+def solve_statement(statement: Statement, settings: Settings) -> Solution:
     with without_automatic_mesh():
-        plan, layouts, inputs = prepare(Statement(f, g, eq, args, x0, bounds), settings)
-    return _compiled(plan, layouts)(inputs)
+        plan, layouts, inputs = prepare(statement, settings)
+    solution = _compiled(plan, layouts)(inputs)
+    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x))
+
+
+def solve_by_passes(statement: Statement, settings: Settings) -> Iterator[Solution]:
+    """The solution after each pass, for a caller outside `jit` that wants to watch or to stop the solve."""
+    plan, layouts, inputs = prepare(statement, settings)
+    one_pass = _compiled_pass(plan, layouts)
+    with own_settings():
+        shapes = jax.eval_shape(
+            lambda inputs: loop.proceed(plan, *flat_inputs(plan.structure, layouts, inputs), None)[0], inputs
+        )
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    while True:
+        state, solution = one_pass(
+            inputs._replace(max_steps=np.minimum(inputs.max_steps, np.int32(int(state.passes) + 1))), state
+        )
+        yield solution
+        if state.monitor.status != RUNNING or state.passes >= inputs.max_steps:
+            return
+
+
+@functools.lru_cache(maxsize=_COMPILED_SOLVERS)
+def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State], tuple[loop.State, Solution]]:
+    @jax.jit
+    @own_settings()
+    def one_pass(inputs: Inputs, state: loop.State) -> tuple[loop.State, Solution]:
+        state, result = loop.proceed(plan, *flat_inputs(plan.structure, layouts, inputs), state)
+        return state, _solution(plan.structure, layouts, result)
+
+    return one_pass
 
 
 @functools.lru_cache(maxsize=_COMPILED_SOLVERS)
@@ -80,7 +120,7 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     shape_result = jax.jit(functools.partial(_solution, plan.structure, layouts))
 
     def solver(inputs: Inputs) -> Solution:
-        with jax.default_matmul_precision("highest"):
+        with own_settings():
             data, controls = flatten_inputs(inputs)
             return shape_result(run(data, controls))
 

@@ -1,37 +1,32 @@
-"""Traces the user's functions into jaxprs of a flat `x`, with every array that they use as an explicit input.
+"""Traces the user's functions into jaxprs of a flat `x`, with every array and number that they use as an input.
 
-Tracing happens at each call, and compiled code is found by what was traced. So a changed closure is never stale.
+The functions are called with `args` as given, so `args` and closures mean the same. Tracing happens at each call, and
+compiled code is found by what was traced. So a changed closure is never stale.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from rhpe_jax._analysis import custom_rules
+from rhpe_jax._analysis.constants import Program, with_arrays_as_inputs, with_numbers_as_inputs
 from rhpe_jax._analysis.cost import widest
 from rhpe_jax._analysis.degree import degree
 from rhpe_jax._analysis.fingerprint import fingerprint
+from rhpe_jax._analysis.refs import without_refs
 from rhpe_jax._analysis.rewriting import split
-from rhpe_jax._analysis.walker import equations
-from rhpe_jax._api import checks
-from rhpe_jax._core.control_flow import alike, vary, varying_axes
+from rhpe_jax._api import arguments, checks, collectives
+from rhpe_jax._core.control_flow import alike, vary
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.problem import CONSTANT, Function
+from rhpe_jax._core.settings import own_settings
 
 UserFunction = Callable[..., Any]
-
-# Leaves of `args` are inputs if they can be, so that new values need no compilation. An integer may set a shape and a
-# NumPy array may go through NumPy, so each later choice keeps more of them concrete.
-_INPUT_TYPES = (
-    (jax.Array, np.ndarray, np.number, np.bool_, float, int),
-    (jax.Array, np.ndarray, np.floating, float),
-    (np.floating, float),
-    (),
-)
 
 
 class Statement(NamedTuple):
@@ -45,78 +40,104 @@ class Statement(NamedTuple):
     bounds: Any
 
 
+class Trace(NamedTuple):
+    """One function of flat x."""
+
+    program: Program
+    rules: Hashable  # What identifies the user's derivative rules in it.
+
+    def function(self) -> Function:
+        jaxpr = self.program.jaxpr
+        key, reverse_only = (fingerprint(jaxpr), self.rules), custom_rules.needs_reverse_mode(jaxpr)
+        return Function(key, *split(jaxpr), degree(jaxpr), widest(jaxpr), reverse_only)
+
+
 class Traced(NamedTuple):
-    objective: Function
-    rows: Function
-    objective_data: list[Array]
-    row_data: list[Array]
+    objective: Trace
+    rows: Trace
     layouts: Layouts
     dtype: Any
+    axes: frozenset[Any]  # Those of an enclosing `shard_map` over which the answer varies.
 
 
-def trace(statement: Statement, x: Layout, dtype: Any, axes: frozenset[Any]) -> Traced:
-    """`axes` are those of an enclosing `shard_map` that the solve is known to vary over."""
-    f, g, eq, args = statement.f, statement.g, statement.eq, statement.args
-    outputs: dict[str, Any] = {}
+def trace(statement: Statement, dtype: Any, axes: frozenset[Any]) -> Traced:
+    """`statement.x0` holds arrays, and the answer is known to vary over `axes`."""
+    x, outputs = Layout.of(statement.x0), dict[str, Any]()
 
-    def call(name: str, function: UserFunction | None, point: Any, args: tuple[Any, ...]) -> Any:
-        with _explained(name):
-            result = None if function is None else function(point, *args)
-        if function is not None:
+    def unflatten(flat: Array) -> Any:
+        return arguments.in_order_of(statement.x0, x.unflatten(flat))
+
+    def call(name: str, point: Any, args: tuple[Any, ...]) -> Any:
+        result = None
+        if (function := getattr(statement, name)) is not None:
+            with _explained(name):
+                result = function(point, *args)
             result = checks.output(name, result)
         outputs[name] = jax.tree.map(jax.typeof, result)
         return result
 
-    def objective(flat: Array, args: tuple[Any, ...]) -> Array:
-        return jnp.asarray(call("f", f, x.unflatten(flat), args), dtype)
+    def objective(args: tuple[Any, ...], flat: Array) -> Array:
+        return alike(jnp.asarray(call("f", unflatten(flat), args), dtype), flat)
 
-    def rows(flat: Array, args: tuple[Any, ...]) -> Array:
-        point = x.unflatten(flat)
-        return flatten([call("g", g, point, args), call("eq", eq, point, args)], dtype)
+    def rows(args: tuple[Any, ...], flat: Array) -> Array:
+        point = unflatten(flat)
+        return alike(flatten([call("g", point, args), call("eq", point, args)], dtype), flat)
 
     point = vary(jnp.zeros(x.size, dtype), axes) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
-    traced_f, f_data = _trace_one(objective, args, point, axes)
-    traced_rows, row_data = _trace_one(rows, args, point, axes)
+    traces = [_trace_one(function, statement.args, point) for function in (objective, rows)]
 
-    # Only the trace shows what the functions close over, and whether they round to float32.
-    rounds = traced_f.degree > CONSTANT and outputs["f"].dtype == jnp.float32
-    found = jnp.dtype(jnp.float32 if rounds else dtype), axes | varying_axes([f_data, row_data])
+    # Only the trace shows what the results vary over, and whether they are rounded to float32.
+    rounds = outputs["f"].dtype == jnp.float32 != dtype and degree(traces[0].program.jaxpr) > CONSTANT
+    varying = (each.program.jaxpr.outvars[0].aval.manual_axis_type.varying for each in traces)
+    found = jnp.dtype(jnp.float32 if rounds else dtype), axes.union(*varying)
     if found != (dtype, axes):
-        return trace(statement, x, *found)
+        return trace(statement, *found)
     layouts = Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"]))
-    return Traced(traced_f, traced_rows, f_data, row_data, layouts, dtype)
+    objective_trace, row_trace = (_with_one_x(each, point, axes) for each in traces)
+    return Traced(objective_trace, row_trace, layouts, dtype, axes)
 
 
-def _trace_one(
-    function: Callable[[Array, Any], Array], args: tuple[Any, ...], point: Any, axes: frozenset[Any]
-) -> tuple[Function, list[Array]]:
-    leaves, tree = jax.tree.flatten(args)
-
-    def attempt(positions: tuple[int, ...]) -> tuple[Function, list[Array]]:
-        def flat_function(inputs: list[Array], x: Array) -> Array:
-            given = dict(zip(positions, inputs, strict=True))
-            return alike(function(x, jax.tree.unflatten(tree, [given.get(i, v) for i, v in enumerate(leaves)])), x)
-
-        inputs = vary([leaves[i] for i in positions], axes)
-        closed = jax.make_jaxpr(flat_function)(inputs, point)
-        jaxpr = closed.jaxpr
-        traced = Function(
-            fingerprint(jaxpr, closed.consts),
-            *split(jaxpr),
-            degree=degree(jaxpr),
-            widest=widest(jaxpr),
-            reverse_only=any(equation.primitive.name == "custom_vjp_call" for equation in equations(jaxpr)),
-        )
-        return traced, [*closed.consts, *inputs]
-
-    *hopeful, last = dict.fromkeys(
-        tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, types)) for types in _INPUT_TYPES
-    )
-    for positions in hopeful:
-        # A real mistake fails the last attempt too, and is raised from there.
+def _trace_one(function: Callable[[Any, Array], Array], args: tuple[Any, ...], point: Any) -> Trace:
+    """Adapts `args` only if the function cannot be traced with them as they are."""
+    with contextlib.suppress(Exception):
+        return _traced(functools.partial(function, args), point)
+    try:
+        return _traced(functools.partial(function, arguments.map_in_order(arguments.adapted, args)), point)
+    except Exception:
         with contextlib.suppress(Exception):
-            return attempt(positions)
-    return attempt(last)
+            return _traced(lambda x: function(arguments.map_in_order(arguments.as_jax, args), x), point)
+        raise
+
+
+def _traced(function: Callable[[Array], Array], point: Any) -> Trace:
+    closed = without_refs(jax.make_jaxpr(function)(point))
+    with own_settings():
+        try:
+            rules = custom_rules.describe_rules(closed)
+        except custom_rules.HoldsTracer:
+            return Trace(*custom_rules.with_rules_applied(function, point, closed))
+        # Under `jit`, the caller's own cache decides what is compiled, and numbers are best left for XLA to fold.
+        return Trace((with_arrays_as_inputs if _is_staging() else with_numbers_as_inputs)(closed), rules)
+
+
+def _is_staging() -> bool:
+    return isinstance(lax.iota(jnp.int32, 0), jax.core.Tracer)
+
+
+def _with_one_x(traced: Trace, point: Any, axes: frozenset[Any]) -> Trace:
+    """Where types show that all devices share x, they run the same loop in step, and a collective needs no care."""
+    program = traced.program
+    for axis in sorted(collectives.named_axes(program.jaxpr), key=str):
+        if not collectives.is_tracked(axis):
+            program = collectives.gathered(program, axis, point)
+        elif axis in axes and collectives.mixes_x(program.jaxpr, axis):
+            raise ValueError(
+                f"A function combines values that depend on x across the mesh axis {axis!r}, so all devices along it "
+                "must solve one problem. But x0, the bounds or a result of f, g or eq differs between them. Pass x0 "
+                "and the bounds replicated, and combine every result, as with lax.psum or "
+                'lax.all_gather(..., to="invarying").'
+            )
+    return traced._replace(program=program)
 
 
 @contextlib.contextmanager
@@ -134,5 +155,6 @@ def _explained(name: str) -> Iterator[None]:
             raise
         raise TypeError(
             f"`{name}` passes a traced value to NumPy, `math` or `float`. Write it with jax.numpy "
-            "(`import jax.numpy as jnp`, then jnp.exp in place of np.exp), so that it can be differentiated."
+            "(`import jax.numpy as jnp`, then jnp.exp in place of np.exp), so that it can be differentiated. "
+            "SciPy's sparse matrices and pandas objects do this too if they are closed over: pass them in `args`."
         ) from error

@@ -44,6 +44,11 @@ def every(*parts: Array) -> Array:
     return jnp.all(_joined(parts))
 
 
+def scramble(like: Array) -> Array:
+    """Fixed factors between -1 and 1 that follow no pattern of a problem's."""
+    return jnp.sin(1 + 2.4 * jnp.arange(like.size, dtype=like.dtype))
+
+
 def finite_or(values: Array, fallback: ArrayLike) -> Array:
     return jnp.where(jnp.isfinite(values), values, fallback)
 

@@ -6,29 +6,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
+    is_complex: tuple[bool, ...]  # Such a leaf is flattened to its real parts, then its imaginary ones.
 
     @classmethod
     def of(cls, tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves))
+        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves)))
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(math.prod(shape) * (1 + twice) for shape, twice in zip(self.shapes, self.is_complex, strict=True))
 
     def unflatten(self, flat: Array) -> Any:
         """Leading axes of `flat` are kept as batch axes."""
         leaves, start = [], 0
-        for shape in self.shapes:
-            end = start + math.prod(shape)
-            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
+            end = start + math.prod(shape) * (1 + is_complex)
+            entries = flat[..., start:end]
+            entries = lax.complex(*jnp.split(entries, 2, axis=-1)) if is_complex else entries
+            leaves.append(entries.reshape(flat.shape[:-1] + shape))
             start = end
         return jax.tree.unflatten(self.tree, leaves)
 
@@ -37,7 +40,8 @@ class Layout:
 
 
 def flatten(tree: Any, dtype: Any) -> Array:
-    pieces = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    pieces = [jnp.ravel(part).astype(dtype) for part in jax.tree.leaves(parts)]
     return jnp.concatenate(pieces) if pieces else jnp.zeros(0, dtype)
 
 

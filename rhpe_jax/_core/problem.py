@@ -43,6 +43,7 @@ class Structure:
     equalities: int
     sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
     bounds_are_rows: bool
+    axes: frozenset[Any]  # Those of an enclosing `shard_map` over which the answer varies.
 
     @property
     def curved_rows(self) -> bool:
@@ -94,6 +95,17 @@ class Point(NamedTuple):
         return every(*map(jnp.isfinite, (self.value, self.rows, self.lagrangian_gradient)))
 
 
+def value_and_linearize(
+    function: Callable[[Any], Any], at: Any, reverse_only: bool
+) -> tuple[Any, Callable[[Any], Any]]:
+    """Like `jax.linearize`, which refuses a function that holds a `custom_vjp`."""
+    if not reverse_only:
+        return jax.linearize(function, at)
+    value, pull = jax.vjp(function, at)
+    push = jax.linear_transpose(pull, value)
+    return value, lambda tangent: push((tangent,))[0]
+
+
 class Problem:
     """Minimise `objective` over `box`, with `rows` <= 0, or = 0 where `is_equality`.
 
@@ -131,13 +143,14 @@ class Problem:
         """J(x)' y."""
         return jax.vjp(self.rows, x)[1](y)[0]
 
+    def value_and_linearize(self, function: Callable[[Any], Any], at: Any) -> tuple[Any, Callable[[Any], Any]]:
+        """Something built from the user's functions, and its derivative as a linear map."""
+        return value_and_linearize(
+            function, at, self.structure.objective.reverse_only or self.structure.rows.reverse_only
+        )
+
     def linearize(self, function: Callable[[Any], Any], at: Any) -> Callable[[Any], Any]:
-        """The derivative of something built from the user's functions, as a linear map."""
-        if not (self.structure.objective.reverse_only or self.structure.rows.reverse_only):
-            return jax.linearize(function, at)[1]
-        value, pull = jax.vjp(function, at)
-        push = jax.linear_transpose(pull, value)
-        return lambda tangent: push((tangent,))[0]
+        return self.value_and_linearize(function, at)[1]
 
     def objective_hessian(self, x: Array) -> LinearMap:
         return self.linearize(jax.grad(self.objective), x)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._analysis import matrices
-from rhpe_jax._analysis.contractions import TooLarge
+from rhpe_jax._analysis.contractions import Unreadable
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.control_flow import alike
 from rhpe_jax._core.problem import Problem
@@ -30,7 +30,7 @@ def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None
     """The images of unit vectors as rows, in chunks that keep memory in proportion to the result."""
     structure = problem.structure
     if indices is None and size:
-        with contextlib.suppress(TooLarge):
+        with contextlib.suppress(Unreadable):
             budget = _WORKSPACE + structure.variables * (size + structure.row_count)
             return matrices.unit_images(linear, alike(jnp.zeros(size, problem.limits.dtype), problem.limits), budget)
     indices = jnp.arange(size) if indices is None else indices
@@ -48,7 +48,7 @@ def diagonal(problem: Problem, linear: LinearMap, lengths: Array) -> Array:
     structure = problem.structure
     widest = max(structure.objective.widest, structure.rows.widest, lengths.size)
     budget = _PROBES * widest + min(_WORKSPACE, lengths.size * structure.row_count)
-    with contextlib.suppress(TooLarge):
+    with contextlib.suppress(Unreadable):
         return finite_or(jnp.abs(matrices.diagonal(linear, alike(lengths, problem.limits), budget)), 0.0)
     return row_norms(lambda step: finite_or(linear(step), 0.0), lengths) / lengths
 

@@ -11,9 +11,9 @@ from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.control_flow import alike, when
 from rhpe_jax._core.problem import Problem, Structure
 from rhpe_jax._linalg.dense import Dense, JacobianMatrix
-from rhpe_jax._linalg.linear_maps import diagonal, images, probes, row_norms
+from rhpe_jax._linalg.linear_maps import diagonal, images, row_norms
 from rhpe_jax._linalg.model import ModelAt
-from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients, woodbury_solver
+from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients, seek_negative_curvature, woodbury_solver
 
 _STIFF_ROWS, _STIFF_ENTRIES = 128, 2**25  # The most rows, and entries, that the preconditioner holds exactly.
 _ITERATIONS, _TOLERANCE = 1000, 1e-2  # Newton's next step mends what an inexact solve leaves.
@@ -126,13 +126,7 @@ class HessianProducts:
         return decisive
 
     def is_convex(self, diagonal: Array, allowance: float) -> Array:
-        scale = self._diagonal + diagonal
-        return conjugate_gradients(
-            lambda step: self.times(step) + allowance * scale * step,
-            lambda residual: residual / scale,
-            probes(scale)[0] * jnp.sqrt(scale),
-            _CONVEXITY_ITERATIONS,
-        ).definite
+        return seek_negative_curvature(self.times, self._diagonal + diagonal, allowance, _CONVEXITY_ITERATIONS).definite
 
 
 class JacobianProducts:

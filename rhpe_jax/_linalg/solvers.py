@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rhpe_jax._core.arrays import LinearMap, epsilon, inner
 from rhpe_jax._core.control_flow import while_loop
-from rhpe_jax._linalg.linear_maps import times, transposed_times
+from rhpe_jax._linalg.linear_maps import probes, times, transposed_times
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
@@ -44,7 +44,7 @@ def woodbury_solver(diagonal: Array, rows: Array) -> LinearMap:
 class Search(NamedTuple):
     answer: Array
     residual: Array
-    direction: Array
+    direction: Array  # Of negative curvature, if the search is not `definite`.
     size: Array  # The squared residual in the preconditioner's norm.
     goal: Array
     steps: Array
@@ -69,7 +69,7 @@ def conjugate_gradients(
         answer, residual = old.answer + length * old.direction, old.residual - length * image
         smoothed = precondition(residual)
         size = inner(residual, smoothed)
-        direction = smoothed + size / old.size * old.direction
+        direction = jnp.where(curvature > 0, smoothed + size / old.size * old.direction, old.direction)
         # The first step removes what the preconditioner knows exactly, which can dwarf the rest.
         goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), floor), old.goal)
         return Search(answer, residual, direction, size, goal, old.steps + 1, curvature > 0)
@@ -84,3 +84,9 @@ def conjugate_gradients(
         jnp.ones_like(size, bool),
     )
     return while_loop(lambda search: search.definite & ~search.converged & (search.steps < limit), step, first)
+
+
+def seek_negative_curvature(matrix: LinearMap, scale: Array, allowance: float, limit: int) -> Search:
+    """In the matrix with `allowance * scale` added to its diagonal."""
+    start = probes(scale)[0] * jnp.sqrt(scale)
+    return conjugate_gradients(lambda v: matrix(v) + allowance * scale * v, lambda r: r / scale, start, limit)

@@ -132,6 +132,8 @@ def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Arr
     spring = model.hessian.sizes(jnp.minimum(extent, _curvature_range(model.problem, point.x)))
     force, row_terms = jnp.abs(point.gradient) + reactions + spring, model.jacobian.row_sizes(extent)
     value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
-    shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / _DRIFT**2
+    # A curved row flattens as its small set comes near, and its multiplier cannot grow to match in the old units.
+    shrinkage = jnp.where(model.problem.structure.curved_rows & (point.rows > 0), _DRIFT / 10, _DRIFT**2)
+    shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / shrinkage
     drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
     return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)

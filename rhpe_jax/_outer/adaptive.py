@@ -16,7 +16,6 @@ from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
 from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
-from rhpe_jax._verdict.monitor import Policy
 
 _SIGMA = 0.9  # The relative error that an A-step allows.
 _FIRST_STEP, _FIRST_SMOOTHING = 4000.0, 1.5  # Large, so that the first subproblem is nearly the problem.
@@ -49,7 +48,7 @@ class AdaptiveState(NamedTuple):
 class AdaptiveRule:
     """Smoothed B-steps with an A-step whenever Psi allows one, then exact steps that polish the answer."""
 
-    policy = Policy(patience=20, returns_best=True)
+    patience = 20
 
     def __init__(self, problem: Problem):
         self.problem = problem
@@ -178,5 +177,11 @@ class AdaptiveRule:
             smoothing_ceiling=jnp.where(solution.solved, state.smoothing_ceiling, jnp.inf),
         )
 
-    def certificates(self, state: AdaptiveState, point: Point, y_bounds: Array) -> list[Certificate]:
-        return [certificate.with_box(self.problem, point, y_bounds)]
+    def resume(self, state: AdaptiveState, point: Point, better: Point) -> tuple[AdaptiveState, Point]:
+        unknown = jnp.full_like(state.polished_error, jnp.inf)
+        return state._replace(
+            centre_x=better.x, centre_y=better.y, polishing=better.is_finite, polished_error=unknown
+        ), better
+
+    def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
+        return [certificate.with_box(self.problem, best, y_bounds)]

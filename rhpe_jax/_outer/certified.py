@@ -15,7 +15,6 @@ from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.methods import Certified
 from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
-from rhpe_jax._verdict.monitor import Policy
 
 _NEWTON_STEPS = 100
 # When every constant is 0, rho is infinite and the cubic has no root. Any positive L_0 is then valid too.
@@ -33,7 +32,7 @@ class CertifiedState(NamedTuple):
 class CertifiedRule:
     """An A-step when the bound rho on the error allows one, and a B-step otherwise."""
 
-    policy = Policy(patience=2000, returns_best=False)
+    patience = 2000
 
     def __init__(self, problem: Problem, method: Certified):
         self.problem, self.sigma, self.theta = problem, method.sigma, method.theta
@@ -113,6 +112,10 @@ class CertifiedRule:
         outcome = Outcome(trial.point, trial.close, ~trial.close, state.step, may_stop=jnp.array(True), stuck=stuck)
         return choose(trial.close, after_a_step, after_b_step), outcome
 
-    def certificates(self, state: CertifiedState, point: Point, y_bounds: Array) -> list[Certificate]:
-        triple = self._pointwise(state, point)
+    def resume(self, state: CertifiedState, point: Point, better: Point) -> tuple[CertifiedState, Point]:
+        """The paper's guarantees hold only for its own iterates."""
+        return state, point
+
+    def certificates(self, state: CertifiedState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
+        triple = self._pointwise(state, last)
         return [triple, choose(state.weight > 0, state.ergodic, triple)]

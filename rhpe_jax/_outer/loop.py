@@ -22,6 +22,7 @@ from rhpe_jax._outer.methods import Certified, Method
 from rhpe_jax._outer.start import finite_start
 from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
 from rhpe_jax._verdict import monitor, proofs
+from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import RUNNING, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
@@ -77,6 +78,11 @@ class State(NamedTuple):
 
 
 def run(plan: Plan, data: Data, controls: Controls) -> Result:
+    return proceed(plan, data, controls, None)[1]
+
+
+def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> tuple[State, Result]:
+    """Goes on from a state, or from the start, until there is a verdict or `max_steps` passes in all."""
     problem, method = Problem(plan.structure, data), controls.method
     rule: StepRule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
     start = finite_start(problem, controls.x, controls.y)
@@ -98,9 +104,9 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
         rule_state, outcome = rule.conclude(state.rule, b_step, units)
 
         # The verdict: stop with an answer or a proof, or go on.
-        verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.policy)
+        verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.patience)
         state = state._replace(point=outcome.point, rule=rule_state, monitor=monitor.accept(verdict, already_solved))
-        return _recorded(plan, state, b_step, outcome)
+        return _audited(model, rule, _recorded(plan, state, b_step, outcome), controls)
 
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
@@ -110,7 +116,9 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
         state = while_loop(running, iteration, state)
         return when(monitor.needs_feasible_point(state.monitor), lambda: _seek_feasibility(rule, start, state), state)
 
-    return _result(problem, rule, while_loop(running, attempt, _first_state(plan, problem, rule, start, controls)))
+    first = _first_state(plan, problem, rule, start, controls)
+    last = while_loop(running, attempt, first if state is None else choose(state.passes > 0, state, first))
+    return last, _result(problem, rule, last)
 
 
 def _measured(model: Model, state: State, controls: Controls) -> tuple[State, Array]:
@@ -150,6 +158,21 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
         stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),
         history=None if state.history is None else history.record(state.history, state.passes, entry),
     )
+
+
+def _audited(model: Model, rule: StepRule, state: State, controls: Controls) -> State:
+    """A solve that is about to claim SOLVED goes on if its value can still fall."""
+    best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
+    found = audit(model, best.point, best.y_bounds, state.units, controls.tolerances, due)
+
+    def resumed() -> tuple[Any, Point, Monitor]:
+        better = model.problem.evaluate(found.x, best.point.y)
+        return *rule.resume(state.rule, state.point, choose(better.is_finite, better, best.point)), monitor.reopen(
+            state.monitor
+        )
+
+    rule_state, point, verdict = when(~found.passed, resumed, (state.rule, state.point, state.monitor))
+    return state._replace(rule=rule_state, point=point, monitor=verdict)
 
 
 def _is_answer(model: Model, point: Point, units: Units, controls: Controls, first: Array) -> Array:
@@ -200,7 +223,7 @@ def _result(problem: Problem, rule: StepRule, state: State) -> Result:
         residuals=residuals,
         stats=state.stats,
         direction=jnp.where(status == Status.UNBOUNDED, verdict.ray, 0.0),
-        certificates=rule.certificates(state.rule, point, y_bounds),
+        certificates=rule.certificates(state.rule, state.point, point, y_bounds),
         history=state.history,
         units=state.units,
     )

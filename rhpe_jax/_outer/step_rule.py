@@ -8,7 +8,6 @@ from rhpe_jax._core.problem import Point
 from rhpe_jax._inner.subproblem import Iterate, Request
 from rhpe_jax._measures.units import Units
 from rhpe_jax._outer.certificate import Certificate
-from rhpe_jax._verdict.monitor import Policy
 from rhpe_jax._verdict.stopping import Assessment
 
 
@@ -38,7 +37,7 @@ class Outcome(NamedTuple):
 
 
 class StepRule(Protocol):
-    policy: Policy
+    patience: int  # Passes without progress before a solve has stalled.
 
     def start(self, point: Point, warm: Array) -> Any: ...
 
@@ -51,5 +50,8 @@ class StepRule(Protocol):
     def conclude(self, state: Any, b_step: BStep, units: Units) -> tuple[Any, Outcome]:
         """Takes the A-step if it is due, and sets the next lambda."""
 
-    def certificates(self, state: Any, point: Point, y_bounds: Array) -> list[Certificate]:
+    def resume(self, state: Any, point: Point, better: Point) -> tuple[Any, Point]:
+        """Where to go on from when the audit has found a better point than the one that was to be returned."""
+
+    def certificates(self, state: Any, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         """The pointwise triple, then the ergodic one if the rule keeps it."""

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from rhpe_jax._core.problem import Structure
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._transforms import kernel
 
 _CHUNK, _CHUNKED_ENTRIES = 8, 1024
@@ -29,6 +30,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
     wrapped = jax.custom_batching.custom_vmap(kernel.in_one_kernel(solve))
 
     @wrapped.def_vmap
+    @own_settings()
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         leaves, tree = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)

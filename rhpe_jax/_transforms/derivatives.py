@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from rhpe_jax._core.arrays import LinearMap, epsilon, largest
 from rhpe_jax._core.control_flow import varying_axes, while_loop
 from rhpe_jax._core.problem import Data, Problem
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._linalg.model import stiff_solver
 from rhpe_jax._measures.units import Units
 from rhpe_jax._outer.loop import Controls, Plan, Result
@@ -37,11 +38,11 @@ class _Refinement(NamedTuple):
 def differentiable(plan: Plan, solve: Solver) -> Solver:
     wrapped, tangents_of = jax.custom_jvp(solve), jax.jit(functools.partial(_tangents, plan))
 
+    @own_settings()
     def rule(primals: tuple[Data, Controls], tangents: tuple[Data, Controls]) -> tuple[Result, Result]:
         result, leaves = wrapped(*primals), enumerate(jax.tree.leaves(tangents[0]))
         moving = {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
-        with jax.default_matmul_precision("highest"):
-            changed = tangents_of(primals[0], moving, result) if moving else {}
+        changed = tangents_of(primals[0], moving, result) if moving else {}
         zeros = jax.tree.map(lambda primal: SymbolicZero(jax.typeof(primal).to_tangent_aval()), result)
         return result, zeros._replace(**changed)
 
@@ -54,11 +55,20 @@ def _tangents(plan: Plan, data: Data, moving: dict[int, Array], result: Result) 
     solved = result.status == Status.SOLVED
     # In reverse mode, this selection keeps a failed lane's NaNs away from parameters that other lanes share.
     guarded = {i: jnp.where(solved, t, 0) if varying_axes(t) == varying_axes(solved) else t for i, t in moving.items()}
-    alarm = sum(jnp.sum(_nan_unless_zero(solved, t)).astype(result.x.dtype) for t in moving.values())
+    alarm = sum(
+        _shared(lax.psum, jnp.sum(_nan_unless_zero(solved, t)).real.astype(result.x.dtype), solved)
+        for t in moving.values()
+    )
     return {
         name: jnp.where(solved, t, 0.0) + _nan_unless_zero(solved, jnp.broadcast_to(alarm, t.shape))
         for name, t in _solved_tangents(plan, data, guarded, result).items()
     }
+
+
+def _shared(combine: Callable[..., Array], value: Array, like: Array) -> Array:
+    """Combined over the devices that hold different data and one answer."""
+    axes = varying_axes(value) - varying_axes(like)
+    return combine(value, tuple(sorted(axes))) if axes else value
 
 
 def _nan_unless_zero(solved: Array, tangent: Array) -> Array:
@@ -106,6 +116,7 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
             symmetric=True,
         )
     )
+    dz = _shared(lax.pmean, dz, z)  # It is the same on each, but its type is that of the data.
     tangents = {"x": dz[:size] + carried, "y": dz[size:], "value": by_value}
     return tangents | (
         {"y_bounds": -jnp.where(active.pinned, (change + by_point(dz))[:size], 0.0)} if box.sides else {}

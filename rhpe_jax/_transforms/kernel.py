@@ -18,6 +18,7 @@ from jax.interpreters import mlir
 
 from rhpe_jax._analysis.rewriting import substitute
 from rhpe_jax._analysis.walker import equations
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._transforms import kernel_operations
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -53,7 +54,8 @@ def _run(*inputs: Array, program: Any) -> list[Array]:
 
 def _run_plainly(*inputs: Array, program: Any) -> list[Array]:
     def stand_in(equation: Any) -> Callable[..., Any] | None:
-        return _run_plainly if equation.primitive is _call else kernel_operations.stand_in(equation)
+        function = _run_plainly if equation.primitive is _call else kernel_operations.stand_in(equation)
+        return function and functools.partial(function, **equation.params)
 
     return _run(*inputs, program=substitute(program, stand_in))
 
@@ -76,6 +78,7 @@ def _with_empties(filled: Sequence[Array], avals: Sequence[Any]) -> list[Array]:
     return [next(source) if aval.size else jnp.zeros(aval.shape, aval.dtype) for aval in avals]
 
 
+@own_settings()
 def _lower_on_cpu(context: Any, *inputs: Any, program: Any) -> Any:
     # Devices that share the work would have to talk to each other from inside the kernel.
     alone = getattr(context.module_context.axis_context, "num_devices", None) == 1

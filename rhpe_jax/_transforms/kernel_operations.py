@@ -69,7 +69,7 @@ def _grouped(array: Array, *groups: Sequence[int]) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Reads the lower triangle. After a pivot that is not positive, the factor is NaN."""
+    """Reads the lower triangle. If a pivot is not positive, every entry is NaN, as with LAPACK."""
     index = jnp.arange(len(matrix))
 
     def add_row(row: Array, upper: Array) -> Array:
@@ -77,7 +77,8 @@ def _cholesky(matrix: Array) -> Array:
         new = jnp.where(index >= row, rest, 0) / jnp.sqrt(_pick(rest, row))
         return lax.dynamic_update_index_in_dim(upper, new, row, 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix)).T
+    upper = lax.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix))
+    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
 
 
 def _solve(factor: Array, right_side: Array, *, transpose_a: bool, **_: Any) -> Array:

@@ -1,14 +1,31 @@
-"""Evidence that a problem is not convex."""
+"""Evidence that a problem is not convex.
 
+A Hessian only raises the suspicion: that of a sharp function can be all round-off. Values or slopes must confirm it.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, largest
-from rhpe_jax._core.control_flow import when
+from rhpe_jax._core.arrays import count, epsilon, inner, largest
+from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.problem import AFFINE, QUADRATIC, Point
 from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
+from rhpe_jax._linalg.solvers import seek_negative_curvature
 from rhpe_jax._measures.units import Units
+
+_ITERATIONS = 500  # Enough for conjugate gradients to meet the slightest curvature that counts.
+_DISTANCES = np.array([sign * size for size in (1e-1, 1e-3, 1.0, 1e-5) for sign in (1, -1)])  # In lengths.
+_ROUNDINGS = 100  # Of a slope or a value, which may each be a long sum.
+
+
+class _Probe(NamedTuple):
+    tries: Array
+    falls: Array
 
 
 def _allowance(like: Array) -> float:
@@ -16,22 +33,53 @@ def _allowance(like: Array) -> float:
     return max(1e-4, 1e4 * epsilon(like))
 
 
-def objective_is_convex(model: Model, units: Units, first: Array, decisive: Array) -> Array:
-    """False if f's Hessian is indefinite. A test that is costly waits for a `decisive` pass."""
+def objective_is_convex(model: Model, point: Point, units: Units, first: Array, decisive: Array) -> Array:
+    """False if f bends down at the model's point. A test that is costly waits for a `decisive` pass."""
     degree, hessian, yes = model.problem.structure.objective.degree, model.hessian, jnp.array(True)
     if degree <= AFFINE:
         return yes
     due = first | ((degree > QUADRATIC) & hessian.is_worth_testing(decisive))
-    return when(due, lambda: hessian.is_convex(1 / units.metric_x, _allowance(units.value)), yes)
+    seems = when(due, lambda: hessian.is_convex(1 / units.metric_x, _allowance(units.value)), yes)
+    # A quadratic's slopes are its Hessian over again.
+    return seems if degree == QUADRATIC else when(~seems, lambda: ~_slope_falls(model, point, units), yes)
 
 
-def rows_are_convex(model: Model, point: Point, solution: Iterate, units: Units) -> Array:
+def _slope_falls(model: Model, point: Point, units: Units) -> Array:
+    """Whether f's slope falls along the Hessian's negative direction, as no convex function's can."""
+    problem, scale, allowance = model.problem, model.hessian.diagonal() + 1 / units.metric_x, _allowance(point.x)
+    direction = seek_negative_curvature(model.hessian.times, scale, allowance, _ITERATIONS).direction
+    direction /= largest(direction / units.length)
+
+    def probe(old: _Probe) -> _Probe:
+        x = problem.box.clip(point.x + jnp.asarray(_DISTANCES, direction.dtype)[old.tries] * direction)
+        x = jnp.where(jnp.isfinite(x), x, point.x)
+        step, gradient = x - point.x, jax.grad(problem.objective)(x)
+        noise = _ROUNDINGS * epsilon(x) * inner(jnp.abs(gradient) + jnp.abs(point.gradient), jnp.abs(step))
+        least = allowance / 4 * inner(step, step / units.metric_x)
+        return _Probe(old.tries + 1, inner(gradient - point.gradient, step) < -noise - least)
+
+    first = _Probe(count(), jnp.array(False))
+    return while_loop(lambda old: ~old.falls & (old.tries < len(_DISTANCES)), probe, first).falls
+
+
+def rows_are_convex(model: Model, point: Point, solution: Iterate, trial: Point, units: Units) -> Array:
     """False if, along the model's step, an inequality bends down or an equality bends."""
-    problem, step = model.problem, solution.point.x - point.x
-    if not problem.structure.curved_rows:
+    problem, step, degree = model.problem, solution.point.x - point.x, model.problem.structure.rows.degree
+    if degree <= AFFINE:
         return jnp.array(True)
     curvature, size = model.jacobian.curvature(solution.tilt, step), largest(step / units.length)
-    bend = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature)
+    bends = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature) > _allowance(step) * units.row * size**2
     # A very short step is all round-off, and so is the curvature very far out.
     telling = (size > epsilon(step) ** 0.5) & (largest(solution.point.x / units.first_length) < epsilon(step) ** -0.5)
-    return ~(telling & jnp.any(bend > _allowance(step) * units.row * size**2))
+    if degree > QUADRATIC:
+        bends &= _leaves_tangent(model, point, trial, units)
+    return ~(telling & jnp.any(bends))
+
+
+def _leaves_tangent(model: Model, point: Point, trial: Point, units: Units) -> Array:
+    """The inequalities that fall below their tangents, and the equalities that leave theirs."""
+    step = trial.x - point.x
+    above = trial.rows - point.rows - model.jacobian.times(step)
+    terms = jnp.abs(point.rows) + model.jacobian.row_sizes(jnp.abs(point.x) + jnp.abs(trial.x))
+    least = _allowance(step) / 8 * units.row * largest(step / units.length) ** 2 + _ROUNDINGS * epsilon(step) * terms
+    return jnp.where(model.problem.is_equality, jnp.abs(above), -above) > least

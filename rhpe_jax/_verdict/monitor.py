@@ -19,17 +19,11 @@ from rhpe_jax._verdict.status import RUNNING, Status
 from rhpe_jax._verdict.stopping import Assessment
 
 _FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
-_PATIENCE_ONCE_SOLVED = 8  # Passes spent on the strict goal once the promise is kept.
+_PATIENCE_ONCE_SOLVED = 0.4  # The share of it that is spent on the strict goal once the promise is kept.
+_AUDITS = 12  # A solve that fails this many has met the limit of its precision.
 _NOTABLE_MOVE = 1e-2  # In lengths. After a longer step, the model of the old point no longer sizes the new one.
 _PROGRESS = 0.9  # The share of the record that a new error must beat.
 _TRAVELLING = 0.2  # A pass that is still on its way counts as this much of an idle one.
-
-
-class Policy(NamedTuple):
-    """What a step rule asks of the monitor."""
-
-    patience: int  # Passes without progress before a solve has stalled.
-    returns_best: bool  # Or else the last point, which the certificates describe.
 
 
 class Pass(NamedTuple):
@@ -69,6 +63,7 @@ class Monitor(NamedTuple):
     suspicion: Array  # RUNNING, or the status that will hold if a feasible point turns up.
     farkas: Array
     ray: Array
+    failed_audits: Array
 
 
 def start(problem: Problem, point: Point) -> Monitor:
@@ -79,30 +74,30 @@ def start(problem: Problem, point: Point) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
     idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
-    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros)
+    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count())
 
 
-def update(monitor: Monitor, this: Pass, policy: Policy) -> Monitor:
+def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     assessment, suspicious = this.assessment, monitor.suspicion != RUNNING
     strict, rank = _standing(this, suspicious)
     farkas, ray = _proofs(monitor, this)
     infeasible, confirmed = farkas.holds & ~monitor.seen_feasible, suspicious & assessment.feasible
 
     witness = infeasible | (confirmed & (monitor.suspicion == Status.UNBOUNDED))
-    better = (rank <= monitor.best.rank) | witness | (not policy.returns_best)
+    better = (rank <= monitor.best.rank) | witness
     best = choose(better, Candidate(this.trial, assessment.y_bounds, assessment.residuals, rank), monitor.best)
 
     progress = (strict < _PROGRESS * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
     travelling = this.remeasured | (this.moved & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
-    patience = jnp.where(policy.returns_best & (best.rank < 0), _PATIENCE_ONCE_SOLVED, policy.patience)
+    limit = jnp.where(best.rank < 0, _PATIENCE_ONCE_SOLVED * patience, patience)
     status = _first_that_holds(
         (~_is_convex(this), Status.NONCONVEX),
         ((best.rank == -1) & this.may_stop, Status.SOLVED),
         (infeasible, Status.INFEASIBLE),
         (confirmed, monitor.suspicion),
         (ray.holds & ~suspicious, Status.UNBOUNDED),
-        ((idle >= patience) | this.stuck, Status.STALLED),
+        ((idle >= limit) | this.stuck, Status.STALLED),
     )
     return Monitor(
         status=status,
@@ -113,6 +108,7 @@ def update(monitor: Monitor, this: Pass, policy: Policy) -> Monitor:
         suspicion=monitor.suspicion,
         farkas=farkas.vector,
         ray=jnp.where(suspicious, monitor.ray, ray.vector),
+        failed_audits=monitor.failed_audits,
     )
 
 
@@ -140,8 +136,8 @@ def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof]:
 
 def _is_convex(this: Pass) -> Array:
     decisive = (this.assessment.error <= 1) | (this.number >= _FIRST_DIAGNOSIS)
-    objective = convexity.objective_is_convex(this.model, this.units, this.number == 0, decisive)
-    return objective & convexity.rows_are_convex(this.model, this.start, this.solution, this.units)
+    objective = convexity.objective_is_convex(this.model, this.start, this.units, this.number == 0, decisive)
+    return objective & convexity.rows_are_convex(this.model, this.start, this.solution, this.trial, this.units)
 
 
 def _first_that_holds(*verdicts: tuple[Array, Array | int]) -> Array:
@@ -167,6 +163,24 @@ def accept(monitor: Monitor, already_solved: Array) -> Monitor:
     """A warm start that is within the tolerances as it stands needs no polish."""
     accepted = already_solved & (monitor.status == RUNNING) & (monitor.best.rank < 0)
     return monitor._replace(status=jnp.where(accepted, Status.SOLVED, monitor.status))
+
+
+def claims_solved(monitor: Monitor, last_pass: Array) -> Array:
+    """Whether the solve is about to end in SOLVED."""
+    return ((monitor.status != RUNNING) | last_pass) & (final_status(monitor) == Status.SOLVED)
+
+
+def reopen(monitor: Monitor) -> Monitor:
+    """After a failed audit. The best point stays only until the next pass brings another."""
+    failed, unknown = monitor.failed_audits + 1, jnp.full_like(monitor.record, jnp.inf)
+    return monitor._replace(
+        status=count(jnp.where(failed < _AUDITS, RUNNING, Status.STALLED)),
+        best=monitor.best._replace(rank=unknown),
+        record=unknown,
+        idle=jnp.zeros_like(monitor.idle),
+        seen_feasible=jnp.ones_like(monitor.seen_feasible),
+        failed_audits=failed,
+    )
 
 
 def final_status(monitor: Monitor) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest
+from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest, scramble
 from rhpe_jax._core.control_flow import when
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
@@ -108,10 +108,11 @@ def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> t
     """The slopes of f and the rows at each distance, and their round-off, judged by a ray that nothing cancels on."""
 
     def slopes(direction: Array, distance: Array) -> Array:
-        both = problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), x + distance * direction)
-        return both(direction)
+        # A ray that came out as NaN proves nothing, but the functions must not see it.
+        far_out = problem.box.clip(finite_or(x + distance * direction, x))
+        return problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), far_out)(direction)
 
-    scrambled = ray * np.sin(1 + 2.4 * np.arange(ray.size)).astype(ray.dtype)
+    scrambled = ray * scramble(ray)
     scrambled = jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)
     true, other = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(jnp.stack([ray, scrambled]), distances)
     return true, 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)

@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
 RUNNING = -1
 
 _MESSAGES = {
-    Status.SOLVED: "The KKT residuals are within the tolerances.",
+    Status.SOLVED: "The KKT residuals are within the tolerances, and the value cannot fall further.",
     Status.INFEASIBLE: (
         "No point meets the constraints. The rows with nonzero `y`, `y_eq` or `y_bounds` conflict, or a lower bound "
         "is above its upper bound: relax one, and check that g is written as g(x) <= 0."
@@ -38,8 +38,9 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerances. If f or g has a kink at the answer (abs, max, a norm at 0), use a "
-        "smooth reformulation: replace abs(u) by a new variable t with u <= t and -u <= t. Otherwise the tolerances "
-        "are below round-off: loosen them, or use float64."
+        "smooth reformulation: replace abs(u) by a new variable t with u <= t and -u <= t. Otherwise round-off "
+        "hides the answer: the problem is too ill-conditioned or too far from the origin for this precision, or the "
+        "tolerances are too tight. Use float64, centre and scale the data, or loosen the tolerances."
     ),
     Status.NONCONVEX: (
         "f or a row of g has negative curvature, or eq is not affine. Check the signs (f is minimised, g <= 0), and "

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, inner, largest, tiny, total
+from rhpe_jax._core.arrays import epsilon, every, inner, largest, tiny, total
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Allowance, Conditions, Residuals, conditions
 from rhpe_jax._measures.units import Units, are_stale
 
 _UNIT_SHARE = 0.1  # Of a unit, the part that stands in for terms that happen to be 0.
+_ROW_ROUNDINGS = 4  # At the default tolerance, the roundings of |J||x| by which a row may be broken.
+_NEAR = 4  # In first lengths. Further out, round-off may not help a point to count as feasible.
 _FAR_SHARE = 2e-4  # However far x has run, a residual this small beside its terms at the start is round-off.
 
 
@@ -78,7 +80,7 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
     def allowance(share: Array) -> Allowance:
         """`share` applies to the terms that grow with |x|, which a shift of the origin inflates."""
         forces = jnp.abs(point.gradient) + jnp.minimum(terms.reactions, caps.force)
-        users = _users_allowance(tolerances, forces, terms, caps, share)
+        users = _users_allowance(tolerances, forces, terms, caps, share, point.value)
         owns = _own_allowance(tolerances, forces, terms, caps, jnp.maximum(share, tolerances.noise), units)
         return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(a)) for a, b in zip(users, owns, strict=True)))
 
@@ -89,7 +91,7 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
         error=found.error(allowance(tolerances.relative), gap),
         strict_error=found.error(strict, jnp.maximum(gap, _duality_gap(point, found, terms, tolerances))),
         strict=strict,
-        feasible=_is_feasible(model.problem, point, units, terms, caps.damping * tolerances.own),
+        feasible=_is_feasible(model.problem, point, units, terms, caps, tolerances.own),
         y_bounds=found.y_bounds,
         residuals=Residuals(largest(found.stationarity), largest(found.violations), largest(complementarity)),
         stale_units=are_stale(model, units, point, terms.reactions),
@@ -110,12 +112,20 @@ def _caps(point: Point, units: Units) -> _Caps:
     return _Caps(farness, jnp.minimum(1.0, most / farness), value / units.first_length)
 
 
-def _users_allowance(tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array) -> Allowance:
+def _roundings(tolerance: Array) -> Array:
+    """Moving the origin makes |J||x| as large as one likes, so only this share of it can excuse a violation."""
+    return _ROW_ROUNDINGS * epsilon(tolerance) * tolerance / default_tolerance(tolerance.dtype)
+
+
+def _users_allowance(
+    tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array, value: Array
+) -> Allowance:
     absolute, relative = tolerances
+    roundings = _roundings(relative)
     return Allowance(
         absolute + relative * largest(forces) + caps.damped(share) * largest(terms.spring),
-        absolute + caps.damped(share) * terms.rows,
-        absolute + share * terms.gap,
+        absolute + jnp.minimum(caps.damped(share), roundings) * terms.rows + relative * jnp.minimum(terms.rows, 1.0),
+        absolute + jnp.minimum(share, roundings) * terms.gap + relative * jnp.minimum(terms.gap, jnp.abs(value)),
     )
 
 
@@ -125,7 +135,7 @@ def _own_allowance(
     own, force_unit = tolerances.own, jnp.minimum(units.value / units.length, caps.force)
     return Allowance(
         own * (forces + _UNIT_SHARE * force_unit) + caps.damped(share) * terms.spring,
-        caps.damping * _UNIT_SHARE * own * units.row + caps.damped(share) * terms.rows,
+        caps.damping * _UNIT_SHARE * own * units.row + jnp.minimum(caps.damped(share), _roundings(own)) * terms.rows,
         own * units.value * forces.size + share * terms.gap,
     )
 
@@ -141,7 +151,11 @@ def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tol
     return gap - tolerances.relative * inner(jnp.abs(point.gradient) + terms.reactions + terms.spring, jnp.abs(point.x))
 
 
-def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, tolerance: Array) -> Array:
+def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, caps: _Caps, own: Array) -> Array:
     """Even if round-off has hidden a part of each violation."""
+    broken = problem.project_dual(point.rows)
     blurred = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(point.x) * terms.rows
-    return jnp.all(blurred <= tolerance * (_UNIT_SHARE * units.row + terms.rows))
+    within_tolerance = jnp.abs(broken) <= 2 * own + _roundings(own) * terms.rows * jnp.minimum(
+        1.0, _NEAR / caps.farness
+    )
+    return every(within_tolerance, blurred <= caps.damping * own * (_UNIT_SHARE * units.row + terms.rows))

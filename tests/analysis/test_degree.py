@@ -5,12 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rhpe_jax._analysis.constants import with_arrays_as_inputs
 from rhpe_jax._analysis.degree import degree
 from rhpe_jax._analysis.fingerprint import fingerprint
 from rhpe_jax._analysis.rewriting import split
 from rhpe_jax._core.problem import AFFINE, CONSTANT, GENERAL, QUADRATIC
 
 M = np.arange(9.0).reshape(3, 3)
+
+
+def through_a_ref(x):
+    ref = jax.new_ref(jnp.zeros(3))
+    ref[...] = x**4
+    return ref[...] + x
 
 
 @pytest.mark.parametrize(
@@ -24,6 +31,8 @@ M = np.arange(9.0).reshape(3, 3)
         (lambda x: jax.lax.scan(lambda state, u: (state * u, state), 1.0, x)[0], GENERAL),
         (lambda x: x * x * x, GENERAL),
         (lambda x: 1 / x, GENERAL),
+        (through_a_ref, GENERAL),
+        (lambda x: jax.pure_callback(np.copy, x, x), GENERAL),
         (lambda x: jnp.where(x > 0, x, 0), GENERAL),
         (lambda x: x[jnp.argmax(x)], GENERAL),
         (lambda x: x.astype(int).astype(float), GENERAL),
@@ -32,7 +41,7 @@ M = np.arange(9.0).reshape(3, 3)
     ],
 )
 def test_degree(function, expected):
-    assert degree(jax.make_jaxpr(function)(jnp.ones(3)).jaxpr) == expected
+    assert degree(with_arrays_as_inputs(jax.make_jaxpr(function)(jnp.ones(3))).jaxpr) == expected
 
 
 def test_work_that_does_not_depend_on_x_leaves_the_loop():
@@ -45,7 +54,7 @@ def test_work_that_does_not_depend_on_x_leaves_the_loop():
 def test_fingerprints_tell_programs_apart():
     def key(function):
         closed = jax.make_jaxpr(function)(jnp.ones(3))
-        return fingerprint(closed.jaxpr, closed.consts)
+        return fingerprint(with_arrays_as_inputs(closed).jaxpr)
 
     assert key(lambda x: M @ x) == key(lambda x: (2 * M) @ x)
     different = [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from rhpe_jax._analysis.contractions import TooLarge
+from rhpe_jax._analysis.contractions import Unreadable
 from rhpe_jax._analysis.matrices import diagonal, unit_images
 
 RNG = np.random.default_rng(0)
@@ -121,7 +121,7 @@ def test_the_hessian_of_quadratic_rows_takes_a_few_passes_over_them():
 
 
 def test_the_budget_is_kept():
-    with pytest.raises(TooLarge):
+    with pytest.raises(Unreadable):
         unit_images(lambda x: jnp.cumsum(jnp.tile(x, 50))[:2], jnp.ones(6), 1000)
 
 

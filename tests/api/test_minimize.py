@@ -59,8 +59,8 @@ def test_options_are_honoured_or_reported(capsys):
     stopped = optimize.minimize(**problem, method=rhpe.minimize, options={"maxiter": 1})
     assert stopped.status == rhpe.Status.MAX_STEPS and stopped.nit == 1 and "MAX_STEPS" in stopped.message
     assert rhpe.minimize(**problem, tol=0.1).nit < rhpe.minimize(**problem, tol=1e-14).nit
-    with pytest.warns(OptimizeWarning, match="ignores jac, callback, ftol"):
-        rhpe.minimize(**problem, jac=np.sin, callback=print, options={"ftol": 1})
+    with pytest.warns(OptimizeWarning, match="ignores jac, ftol"):
+        rhpe.minimize(**problem, jac=np.sin, options={"ftol": 1})
     with pytest.warns(OptimizeWarning, match="keep_feasible"):
         rhpe.minimize(**problem | {"bounds": None}, constraints=LinearConstraint(ROWS, 0, 1, keep_feasible=True))
 
@@ -87,3 +87,61 @@ def test_a_function_that_also_returns_its_gradient():
 def test_mistakes(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rhpe.minimize(**{"fun": fun, "x0": X0, "args": (TARGET,), **mistake})
+
+
+class Model:
+    def __call__(self, x, target):
+        return fun(x, target)
+
+    def fun(self, x, target):
+        return 0.0
+
+    def jac(self, x, target):
+        return jax.grad(fun)(x, target)
+
+
+MODEL = Model()
+
+
+@pytest.mark.filterwarnings("ignore:rhpe.minimize ignores jac")
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        {"bounds": zip([None, 0, None], [1, None, None], strict=True)},
+        {"bounds": [(-np.inf, np.array([1.0])), (np.zeros(1), np.nan), (np.nan, None)]},
+        {"bounds": Bounds([np.nan, 0, np.nan], [1, np.nan, np.nan])},
+        {"constraints": (item for item in [{"type": "ineq", "fun": lambda x: x[2] + 9}])},
+        {"constraints": {"floor": {"type": "ineq", "fun": lambda x: x[2] + 9}}.values()},
+        {"options": {"maxiter": 1e10}},
+        {"options": {"maxiter": np.inf}},
+        {"fun": MODEL, "jac": MODEL.jac},
+    ],
+)
+def test_spellings_that_scipy_takes(spelling):
+    result = rhpe.minimize(**{"fun": fun, "x0": X0, "args": (TARGET,), **FORMS["pairs"], **spelling})
+    assert result.success
+    assert_allclose(result.x, [1, 0, 0], atol=1e-8)
+
+
+def test_callbacks_see_each_pass_and_can_stop_the_solve():
+    problem, points, results = {"fun": fun, "x0": X0, "args": (TARGET,), **FORMS["nonlinear"]}, [], []
+    plain, watched = rhpe.minimize(**problem), rhpe.minimize(**problem, callback=points.append)
+    assert watched.success and len(points) == watched.nit == plain.nit
+    assert_allclose([points[-1], watched.x], [plain.x] * 2, atol=1e-10)
+
+    def stop(intermediate_result):
+        results.append(intermediate_result)
+        assert_allclose(intermediate_result.fun, fun(intermediate_result.x, TARGET))
+        if len(results) == 2:
+            raise StopIteration
+
+    stopped = optimize.minimize(**problem, method=rhpe.minimize, callback=stop)
+    assert not stopped.success and "StopIteration" in stopped.message
+    assert_allclose(stopped.x, points[1])
+
+
+def test_a_constraint_with_both_kinds_of_rows_is_traced_once():
+    calls = []
+    both = NonlinearConstraint(lambda x: calls.append(x) or x[:2], [0, -1], [0, 1])
+    assert rhpe.minimize(fun, X0, (TARGET,), constraints=both).success
+    assert len(calls) == 1

@@ -21,7 +21,11 @@ MISTAKES = [
     ({"args": np.ones(2)}, TypeError, r"`args` must be a tuple.*\(value,\)"),
     ({"x0": np.zeros(2, np.float16)}, TypeError, "`x0` is float16.*float32"),
     ({"x0": jnp.zeros(2, jnp.bfloat16)}, TypeError, "half precision"),
-    ({"x0": np.zeros(2, complex)}, TypeError, "`x0` is complex"),
+    (
+        {"x0": np.zeros(2, complex), "f": lambda z: abs(z[0]), "g": None, "bounds": (0, 1)},
+        TypeError,
+        "complex variable",
+    ),
     ({"x0": []}, ValueError, "`x0` is empty"),
     ({"bounds": (np.zeros(3), None)}, ValueError, r"lower limit in `bounds` has shape \(3,\)"),
     ({"bounds": (0, {"a": 1})}, ValueError, "upper limit in `bounds`"),

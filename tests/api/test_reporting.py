@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rhpe_jax as rhpe
@@ -63,3 +64,10 @@ def test_progress_prints_each_pass(capsys):
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == sol.stats.model_solves and all("stationarity" in line for line in lines)
+
+
+@pytest.mark.parametrize("settings", [{"xscale": "log"}, {"xticks": [1, 3]}])
+def test_plot_keeps_the_users_ticks(batch, settings):
+    ax = pyplot.subplots(subplot_kw=settings)[1]
+    locator = ax.xaxis.get_major_locator()
+    assert rhpe.plot(lane(batch, 0), ax).xaxis.get_major_locator() is locator

@@ -106,7 +106,7 @@ def run():
     d0 = np.linalg.norm(np.append(answer.x, answer.y) - centres[0])
     c = LIPSCHITZ[0] / 2 + (0.5 + (0.5 + 2 * SIGMA / 3) / np.sqrt(1 - SIGMA**2)) * d0 * np.linalg.norm(LIPSCHITZ[1:])
     return SimpleNamespace(
-        after=after, steps=history.step_size, is_a=history.extragradient, trials=np.hstack([after.x, after.y]), v=v,
+        after=after, steps=history.step_size, is_a=history.extragradient, trials=np.hstack([triples.x, triples.y]), v=v,
         centres=centres, answer=np.append(answer.x, answer.y), d0=d0, eta=THETA**2 / (SIGMA * c), tau=tau,
     )  # fmt: skip
 
@@ -218,3 +218,10 @@ def test_float32(float32):
     sol = rhpe.solve(to_twos, ball, np.zeros(2), method=rhpe.Certified(1.0, 1.0))
     assert sol.success
     assert_allclose(sol.x, HALF, atol=1e-4)
+
+
+def test_an_unfinished_solve_gives_its_best_point_and_the_last_ones_certificate(run):
+    worst = np.max(run.after.residuals, axis=0)[1:]
+    assert np.all(np.diff(worst[worst > 1e-7]) <= 0)
+    assert np.any(run.after.x != run.after.certificate.x)
+    assert_allclose(run.after.value, jax.vmap(f)(run.after.x), atol=1e-14)

@@ -123,3 +123,45 @@ def test_a_small_solve_is_one_kernel_unless_devices_share_its_data():
         assert one_kernel == expected
         assert_allclose(x, points.mean(0))
     assert_allclose(jax.jit(mean, in_shardings=split)(points), points.mean(0))
+
+
+def test_a_failed_cholesky_is_nan_throughout():
+    def f(x, matrix):
+        factor = jnp.linalg.cholesky(matrix * (1 + 0 * x[0]))
+        return jnp.sum((jnp.where(jnp.isnan(factor), jnp.eye(2), factor).T @ x - 1) ** 2)
+
+    matrix = np.array([[4.0, 3.0], [3.0, 1.0]])
+    assert_same_in_one_kernel(f, X[:2], matrix)
+
+
+def random_program(rng):
+    """Square arrays through listed operations, which meet zeros, infinities, NaN and indefinite matrices."""
+
+    def solved(a, b):
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(a @ a.T + jnp.eye(len(a))), True), b[0])[:, None] + 0 * b
+
+    operations = [
+        *(lambda a, _, f=f: f(a) for f in (jnp.log, jnp.sqrt, jnp.exp, jnp.tanh, jnp.sign, jnp.flip, jnp.transpose)),
+        *(jnp.add, jnp.multiply, jnp.divide, jnp.maximum, jnp.matmul, solved),
+        lambda a, _: jnp.linalg.cholesky(a),
+        lambda a, b: jnp.where(jnp.isfinite(a), a, b),
+        lambda a, b: a.max(0) - b.sum(1, keepdims=True),
+        lambda a, b: lax.scan(lambda state, row: (state * row + 1, state), a[0], b)[1],
+    ]
+    steps = [(operations[rng.integers(len(operations))], *rng.integers(made, size=2)) for made in range(2, 14)]
+
+    def program(*arrays):
+        arrays = list(arrays)
+        for operation, left, right in steps:
+            arrays.append(operation(arrays[left], arrays[right]))
+        return arrays
+
+    return program
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_programs_agree_with_the_usual_path(seed):
+    rng = np.random.default_rng(seed)
+    size = rng.integers(1, 6)
+    arrays = rng.normal(size=(2, size, size)) * (rng.random((2, size, size)) < 0.9) + np.eye(size)
+    assert_same_in_one_kernel(random_program(rng), *arrays)

@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
-from benchmarks import planted
+from benchmarks import awkward, planted, robustness
 from rhpe_jax import Status
 from tests.helpers import ball, simplex, to_twos
 
+WELL_CONDITIONED = ("linear", "quadratic", "curved")
 
-@pytest.mark.parametrize("kind", planted.KINDS)
+
+@pytest.mark.parametrize("kind", WELL_CONDITIONED)
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sampled_from(planted.OUTCOMES), st.sampled_from([0, 3, 9]), st.booleans())
 def test_planted_problems(kind, seed, outcome, decades, degenerate):
@@ -21,11 +23,23 @@ def test_planted_problems(kind, seed, outcome, decades, degenerate):
     assert verdict == "right" if outcome == "SOLVED" else verdict != "wrong"
 
 
-@pytest.mark.parametrize("kind", planted.KINDS)
+@pytest.mark.parametrize("kind", WELL_CONDITIONED)
 @pytest.mark.parametrize("outcome", ["INFEASIBLE", "UNBOUNDED"])
 def test_most_impossible_problems_get_their_proof(kind, outcome):
     problems = [planted.plant(seed, kind, outcome, 6) for seed in range(40)]
     assert sum(planted.judge(problem, planted.solve(problem)) == "right" for problem in problems) >= 35
+
+
+@pytest.mark.parametrize("dtype", robustness.DISGUISES)
+def test_no_wrong_verdict_in_either_precision(dtype):
+    for outcome in planted.OUTCOMES:
+        found = robustness.verdicts(planted, robustness.planted_problems(dtype, outcome, seeds=5, first_seed=0))
+        assert not found["wrong"] and found["right"] >= (0.9 if outcome == "SOLVED" else 0.7) * found.total()
+
+
+@pytest.mark.parametrize("family", awkward.FAMILIES)
+def test_small_far_sets_and_degenerate_programs(family):
+    assert robustness.verdicts(awkward, (family(np.random.default_rng(seed)) for seed in range(50))) == {"right": 50}
 
 
 @pytest.mark.parametrize("method", [rhpe.Adaptive("dense"), rhpe.Adaptive("cg")])
