@@ -65,8 +65,7 @@ def solve(
             progress: whether to print a line after each pass, through a host callback.
 
         Examples:
-            >>> import jax.numpy as jnp
-    import numpy as np
+        >>> import jax.numpy as jnp
             >>> import rhpe_jax as rhpe
             >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
             >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")

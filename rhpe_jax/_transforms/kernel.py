@@ -66,7 +66,8 @@ def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
         # XLA aborts on a kernel with an input that it has optimised away. So each output depends on each input.
         always = sum(jnp.int32(given[(0,) * given.ndim] != 0) for given in filled) >= 0
         outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program)
-        return [jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size]
+        # It also fails on a kernel with just one output.
+        return [*(jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size), always]
 
     # It would also copy a constant input into the kernel, which leaves that input idle. The barrier hides constants.
     filled = kernel(*lax.optimization_barrier([given for given in inputs if given.size]))
