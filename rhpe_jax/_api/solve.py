@@ -45,31 +45,31 @@ def solve(
 ) -> Solution:
     """Minimises `f(x, *args)` subject to `g(x, *args) <= 0`, `eq(x, *args) == 0` and `lower <= x <= upper`.
 
-        The call works under `jit`, `vmap`, `grad` and `shard_map`. A mistake in the arguments raises; numerical trouble
-        never does, and shows in `status`.
+    The call works under `jit`, `vmap`, `grad` and `shard_map`. A mistake in the arguments raises; numerical trouble
+    never does, and shows in `status`.
 
-        Args:
-            f: a smooth convex function that returns a scalar.
-            g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
-            x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
-            args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
-            eq: affine constraints, shaped as freely as `g`.
-            bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. Infinities are allowed.
-            method: the step rule.
-            atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
-            rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
-                success means that every residual is at most `atol`.
-            max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
-            warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
-            history: whether to record each pass in `Solution.history`.
-            progress: whether to print a line after each pass, through a host callback.
+    Args:
+        f: a smooth convex function that returns a scalar.
+        g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
+        x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
+        args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
+        eq: affine constraints, shaped as freely as `g`.
+        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. Infinities are allowed.
+        method: the step rule.
+        atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
+        rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
+            success means that every residual is at most `atol`.
+        max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
+        warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
+        history: whether to record each pass in `Solution.history`.
+        progress: whether to print a line after each pass, through a host callback.
 
-        Examples:
+    Examples:
         >>> import jax.numpy as jnp
-            >>> import rhpe_jax as rhpe
-            >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
-            >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
-            True 1.000 1.000
+        >>> import rhpe_jax as rhpe
+        >>> sol = rhpe.solve(lambda x: jnp.sum((x - 2) ** 2), lambda x: x @ x - 2, jnp.zeros(2))
+        >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
+        True 1.000 1.000
     """
     settings = Settings(method, atol, rtol, max_steps, warm_start, history, progress)
     return solve_statement(Statement(f, g, eq, args, x0, bounds), settings)
