@@ -6,7 +6,18 @@ from pathlib import Path
 import rhpe_jax
 
 PACKAGE = Path(rhpe_jax.__file__).parent
-LAYERS = ["_core", "_analysis", "_linalg", "_measures", "_inner", "_verdict", "_outer", "_transforms", "_api"]
+LAYERS = [
+    "_core",
+    "_analysis",
+    "_kernel",
+    "_linalg",
+    "_measures",
+    "_inner",
+    "_verdict",
+    "_outer",
+    "_transforms",
+    "_api",
+]
 
 
 def imports(path):

@@ -79,7 +79,12 @@ def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, In
         bounds_are_rows=isinstance(method, Certified),
         axes=traced.axes,
     )
-    backend = choose_backend(method.linear_solver if isinstance(method, Adaptive) else "dense", structure)
+    backend = choose_backend(
+        method.linear_solver if isinstance(method, Adaptive) else "dense",
+        structure,
+        traced.objective.program,
+        traced.rows.program,
+    )
 
     max_steps = checks.max_steps(_MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps)
     if settings.history and isinstance(max_steps, jax.core.Tracer):

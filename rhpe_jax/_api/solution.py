@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.layout import Layout
+from rhpe_jax._linalg.model import Summary
 from rhpe_jax._measures.residuals import Residuals
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.history import History, Stats
@@ -19,6 +20,13 @@ class Report(NamedTuple):
     direction: Any
     certificate: Certificate
     ergodic_certificate: Certificate | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Note:
+    """All notes are equal, so that solutions stay one kind of pytree however each was found."""
+
+    summary: Summary = dataclasses.field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +54,12 @@ class Solution:
     _counts: Array
     _packed_report: Array
     _report_layout: Layout = dataclasses.field(metadata={"static": True})
+    _note: Note = dataclasses.field(metadata={"static": True})
+
+    @property
+    def structure(self) -> Summary:
+        """The back end that solved the Newton systems, and the sparsity that it found."""
+        return self._note.summary
 
     @property
     def _report(self) -> Report:
@@ -106,6 +120,7 @@ def _describe_one(solution: Solution) -> list[str]:
         "residuals  " + ", ".join(f"{name} {size:.1e}" for name, size in residuals._asdict().items()),
         f"steps      {stats.extragradient_steps} extragradient, {stats.model_solves} model solves, "
         f"{stats.newton_steps} Newton",
+        *([] if solution.structure.factorisation is None else [f"structure  {solution.structure}"]),
     ]
 
 

@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 
 from rhpe_jax._api.arguments import in_order_of
 from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, prepare
-from rhpe_jax._api.solution import Report, Solution
+from rhpe_jax._api.solution import Note, Report, Solution
 from rhpe_jax._api.tracing import Statement, UserFunction
 from rhpe_jax._core.layout import Layout, Layouts, flatten
-from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer import loop
 from rhpe_jax._outer.loop import Plan, Result
@@ -79,7 +78,7 @@ def solve_statement(statement: Statement, settings: Settings) -> Solution:
     with without_automatic_mesh():
         plan, layouts, inputs = prepare(statement, settings)
     solution = _compiled(plan, layouts)(inputs)
-    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x))
+    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=Note(plan.backend.summary))
 
 
 def solve_by_passes(statement: Statement, settings: Settings) -> Iterator[Solution]:
@@ -106,7 +105,7 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
     @own_settings()
     def one_pass(inputs: Inputs, state: loop.State) -> tuple[loop.State, Solution]:
         state, result = loop.proceed(plan, *flat_inputs(plan.structure, layouts, inputs), state)
-        return state, _solution(plan.structure, layouts, result)
+        return state, _solution(plan, layouts, result)
 
     return one_pass
 
@@ -116,7 +115,7 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = jax.jit(functools.partial(flat_inputs, plan.structure, layouts))
     run = differentiable(plan, batchable(plan.structure, functools.partial(loop.run, plan)))
-    shape_result = jax.jit(functools.partial(_solution, plan.structure, layouts))
+    shape_result = jax.jit(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:
         with own_settings():
@@ -126,7 +125,8 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     return solver
 
 
-def _solution(structure: Structure, layouts: Layouts, result: Result) -> Solution:
+def _solution(plan: Plan, layouts: Layouts, result: Result) -> Solution:
+    structure = plan.structure
     y, y_eq, y_bounds = structure.split_multipliers(result.y, result.y_bounds)
     report = Report(result.residuals, layouts.x.unflatten(result.direction), *result.certificates)
     return Solution(
@@ -140,4 +140,5 @@ def _solution(structure: Structure, layouts: Layouts, result: Result) -> Solutio
         _counts=jnp.stack(result.stats),
         _packed_report=flatten(report, y.dtype),
         _report_layout=Layout.of(report),
+        _note=Note(plan.backend.summary),
     )

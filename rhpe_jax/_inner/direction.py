@@ -8,7 +8,7 @@ from jax import Array
 from rhpe_jax._core.arrays import epsilon, tiny
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, smooth_split
-from rhpe_jax._linalg.model import Model
+from rhpe_jax._linalg.model import Model, Tilt
 from rhpe_jax._measures.units import Units
 
 _TRUSTED_RATIO = 1e10  # How far a multiplier may be from its smoothed value and still set a weight.
@@ -22,7 +22,7 @@ class Direction(NamedTuple):
     gradient: Array
     rows: Array
     row_curvature: Array
-    tilt: Array
+    tilt: Tilt
 
     def rows_after(self, rows: Array, length: Array | float) -> Array:
         """The model's rows, which are quadratic along the direction."""

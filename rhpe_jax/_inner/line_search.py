@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,7 +26,7 @@ class _Bracket(NamedTuple):
 
 
 def advance(model: Model, iterate: Iterate, direction: Direction, length: Array) -> Iterate:
-    old, tilt = iterate.point, iterate.tilt + length * direction.tilt
+    old, tilt = iterate.point, jax.tree.map(lambda a, b: a + length * b, iterate.tilt, direction.tilt)
     y, gradient = old.y + length * direction.y, old.gradient + length * direction.gradient
     point = old._replace(
         x=old.x + length * direction.x,

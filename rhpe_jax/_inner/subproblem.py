@@ -7,6 +7,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import inner, tiny, total
 from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._linalg.model import Tilt
 from rhpe_jax._measures.units import Units
 
 
@@ -52,7 +53,7 @@ class Iterate(NamedTuple):
     """The state of the model solve."""
 
     point: Point  # Of the model; its `value` is not kept up.
-    tilt: Array
+    tilt: Tilt
     prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
     wall_multipliers: Array
     smoothing: Array

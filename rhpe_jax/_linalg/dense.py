@@ -10,12 +10,14 @@ from jax import Array
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.problem import QUADRATIC, Problem
 from rhpe_jax._linalg.linear_maps import images, times, transposed_times
-from rhpe_jax._linalg.model import ModelAt
+from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
 
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
+    summary = Summary("dense")
+
     def models(self, problem: Problem, x: Array) -> ModelAt:
         structure = problem.structure
 

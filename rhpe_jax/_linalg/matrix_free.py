@@ -12,7 +12,7 @@ from rhpe_jax._core.control_flow import alike, when
 from rhpe_jax._core.problem import Problem, Structure
 from rhpe_jax._linalg.dense import Dense, JacobianMatrix
 from rhpe_jax._linalg.linear_maps import diagonal, images, row_norms
-from rhpe_jax._linalg.model import ModelAt
+from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients, seek_negative_curvature, woodbury_solver
 
 _STIFF_ROWS, _STIFF_ENTRIES = 128, 2**25  # The most rows, and entries, that the preconditioner holds exactly.
@@ -29,6 +29,10 @@ def stiff_row_limit(structure: Structure) -> int:
 @dataclasses.dataclass(frozen=True)
 class MatrixFree:
     may_factor: bool  # Whether the Newton matrix is formed and factored where products converge slowly.
+
+    @property
+    def summary(self) -> Summary:
+        return Summary("cg+dense" if self.may_factor else "cg")
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         structure = problem.structure

@@ -1,13 +1,39 @@
 """What the layers above may ask of a quadratic model. Each back end implements it in its own way."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
 from rhpe_jax._core.problem import Problem
+
+Tilt = Any  # A pytree of arrays.
+
+
+class Summary(NamedTuple):
+    """What the solver found in the problem's code, and how it solves its Newton systems.
+
+    Attributes:
+        backend: "dense", "sparse" or "cg". With "cg+dense", the dense solver stands in where it is the faster.
+        factorisation: for "sparse", "band" or "general".
+        jacobian_entries, hessian_entries: how many can be nonzero. They are None unless the back end is "sparse".
+        bandwidth: the diagonals below the main one, for "band". With 0, the variables are eliminated by a division.
+        dense_columns, dense_rows: how many are treated apart. The former is the order of the dense block of "band".
+    """
+
+    backend: str
+    factorisation: str | None = None
+    jacobian_entries: int | None = None
+    hessian_entries: int | None = None
+    bandwidth: int | None = None
+    dense_columns: int | None = None
+    dense_rows: int | None = None
+
+    def __str__(self) -> str:
+        found = [f"{name.replace('_', ' ')} {value}" for name, value in self._asdict().items() if value]
+        return ", ".join([self.backend, *found[1:]])
 
 
 class Hessian(Protocol):
@@ -37,16 +63,16 @@ class Jacobian(Protocol):
     A `tilt` stands for the change of J along a step. It is linear in the step, so no m x n x n tensor is built.
     """
 
-    def no_tilt(self) -> Array: ...
+    def no_tilt(self) -> Tilt: ...
 
-    def tilt(self, step: Array) -> Array: ...
+    def tilt(self, step: Array) -> Tilt: ...
 
-    def curvature(self, tilt: Array, step: Array) -> Array:
+    def curvature(self, tilt: Tilt, step: Array) -> Array:
         """Each row's second derivative along `step`, given that step's tilt."""
 
-    def times(self, step: Array, tilt: Array | None = None) -> Array: ...
+    def times(self, step: Array, tilt: Tilt = None) -> Array: ...
 
-    def transposed_times(self, y: Array, tilt: Array | None = None) -> Array: ...
+    def transposed_times(self, y: Array, tilt: Tilt = None) -> Array: ...
 
     def row_sizes(self, lengths: Array) -> Array:
         """|J| lengths, or an estimate."""
@@ -68,7 +94,7 @@ class Model(Protocol):
     def row_hessian_diagonal(self, y: Array) -> Array:
         """Of y'g."""
 
-    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Tilt = None) -> LinearMap:
         """Solves with the Hessian of f + y'g, plus J' diag(weights) J, plus diag(diagonal)."""
 
 
@@ -78,6 +104,9 @@ ModelAt = Callable[[Array, Array], Model]
 
 class Backend(Protocol):
     """It is part of the compile cache's key, so it must be hashable."""
+
+    @property
+    def summary(self) -> Summary: ...
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         """Whatever cannot change from point to point is computed here, once, at `x`."""

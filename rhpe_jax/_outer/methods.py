@@ -12,15 +12,18 @@ class Adaptive:
     """The default step rule. It measures the error of each step, so it needs no constants.
 
     Attributes:
-        linear_solver: "dense" forms and factors the Newton matrix. "cg" uses only Hessian-vector and Jacobian-vector
-            products. "auto" takes "dense" up to 3,000 variables, if the problem is within that solver's size limit.
+        linear_solver: "dense" forms and factors the Newton matrix. "sparse" finds its pattern in the functions' code,
+            and factors only that. "cg" uses only Hessian-vector and Jacobian-vector products. "auto" chooses by
+            estimated cost, and `Solution.structure` shows what it chose.
     """
 
-    linear_solver: Literal["auto", "dense", "cg"] = "auto"
+    linear_solver: Literal["auto", "dense", "sparse", "cg"] = "auto"
 
     def __post_init__(self) -> None:
-        if self.linear_solver not in ("auto", "dense", "cg"):
-            raise ValueError(f'`linear_solver` must be "auto", "dense" or "cg", but is {self.linear_solver!r}.')
+        if self.linear_solver not in ("auto", "dense", "sparse", "cg"):
+            raise ValueError(
+                f'`linear_solver` must be "auto", "dense", "sparse" or "cg", but is {self.linear_solver!r}.'
+            )
 
 
 @jax.tree_util.register_dataclass

@@ -1,1 +1,1 @@
-"""How a solve behaves under `grad`, `vmap` and the CPU compiler."""
+"""How a solve behaves under `grad` and `vmap`."""

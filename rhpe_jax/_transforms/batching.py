@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._transforms import kernel
+from rhpe_jax._kernel.call import in_one_kernel, qualifies
 
 _CHUNK, _CHUNKED_ENTRIES = 8, 1024
 
@@ -27,7 +27,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
         structure.is_quadratic and structure.variables * (structure.variables + structure.row_count) <= _CHUNKED_ENTRIES
     )
     solve = jax.jit(solve)  # Traced once, however many rules call it.
-    wrapped = jax.custom_batching.custom_vmap(kernel.in_one_kernel(solve))
+    wrapped = jax.custom_batching.custom_vmap(in_one_kernel(solve))
 
     @wrapped.def_vmap
     @own_settings()
@@ -47,9 +47,9 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
         def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
             # A remainder would compile the loop a second time.
             chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
-            if chunks_fit and not kernel.qualifies(jax.make_jaxpr(in_turn)(shared, lanes)):
+            if chunks_fit and not qualifies(jax.make_jaxpr(in_turn)(shared, lanes)):
                 return _in_chunks(functools.partial(one, solve, shared), lanes)
-            return jax.custom_batching.sequential_vmap(kernel.in_one_kernel(in_turn))(shared, lanes)
+            return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn))(shared, lanes)
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
             side_by_side = jax.vmap(functools.partial(one, solve), (None, 0))

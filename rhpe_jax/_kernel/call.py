@@ -2,7 +2,7 @@
 
 XLA runs each fused operation as a kernel of its own, and on a small problem launching them costs more than the
 arithmetic. It compiles a call that carries `_ONE_KERNEL` as a whole, loops included, but such a call cannot reach any
-library. So a program qualifies only if `kernel_operations` knows each of its operations.
+library. So a program qualifies only if `operations` knows each of its operations.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 from rhpe_jax._analysis.rewriting import substitute
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._transforms import kernel_operations
+from rhpe_jax._kernel import operations
 
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
@@ -37,14 +37,35 @@ def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def as_tight_loop(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For the solver's own loops over large arrays, which call no library since each step works on a small slice."""
+
+    @jax.custom_batching.custom_vmap
+    def call(*arguments: Array) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        run = _call.bind if jax.__version_info__[:2] in _TESTED_VERSIONS else _run
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*arguments, program=program))
+
+    @call.def_vmap
+    def rule(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        def lane(index: Array) -> Any:
+            return call(*(given[index] if flag else given for given, flag in zip(arguments, batched, strict=True)))
+
+        side_by_side = jax.vmap(function, [0 if flag else None for flag in batched])
+        result = lax.platform_dependent(
+            cpu=lambda: lax.map(lane, jnp.arange(size)), default=lambda: side_by_side(*arguments)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
 def qualifies(program: Any) -> bool:
     return (
         jax.__version_info__[:2] in _TESTED_VERSIONS
         and not program.effects
         and all(aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
-        and all(
-            equation.primitive is _call or kernel_operations.is_supported(equation) for equation in equations(program)
-        )
+        and all(equation.primitive is _call or operations.is_supported(equation) for equation in equations(program))
     )
 
 
@@ -54,7 +75,7 @@ def _run(*inputs: Array, program: Any) -> list[Array]:
 
 def _run_plainly(*inputs: Array, program: Any) -> list[Array]:
     def stand_in(equation: Any) -> Callable[..., Any] | None:
-        function = _run_plainly if equation.primitive is _call else kernel_operations.stand_in(equation)
+        function = _run_plainly if equation.primitive is _call else operations.stand_in(equation)
         return function and functools.partial(function, **equation.params)
 
     return _run(*inputs, program=substitute(program, stand_in))
@@ -71,7 +92,8 @@ def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
 
     # It would also copy a constant input into the kernel, which leaves that input idle. The barrier hides constants.
     filled = kernel(*lax.optimization_barrier([given for given in inputs if given.size]))
-    return _with_empties(set_xla_metadata(filled, **_ONE_KERNEL), program.out_avals)
+    *filled, _ = lax.optimization_barrier(set_xla_metadata(filled, **_ONE_KERNEL))
+    return _with_empties(filled, program.out_avals)
 
 
 def _with_empties(filled: Sequence[Array], avals: Sequence[Any]) -> list[Array]:
@@ -82,7 +104,9 @@ def _with_empties(filled: Sequence[Array], avals: Sequence[Any]) -> list[Array]:
 @own_settings()
 def _lower_on_cpu(context: Any, *inputs: Any, program: Any) -> Any:
     # Devices that share the work would have to talk to each other from inside the kernel.
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    axes = context.module_context.axis_context
+    by_hand = hasattr(axes, "manual_axes") and set(axes.manual_axes) == set(axes.mesh.axis_names)
+    alone = by_hand or getattr(axes, "num_devices", None) == 1
     return mlir.lower_fun(functools.partial(_run_as_kernel if alone else _run, program=program))(context, *inputs)
 
 

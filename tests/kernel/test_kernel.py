@@ -12,7 +12,8 @@ import rhpe_jax as rhpe
 from benchmarks import kkt
 from benchmarks.families import Case
 from rhpe_jax._analysis.walker import equations
-from rhpe_jax._transforms import kernel, kernel_operations
+from rhpe_jax._kernel.call import in_one_kernel
+from rhpe_jax._kernel.operations import _SIMPLE
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(0.5, 2, 6)
@@ -26,7 +27,7 @@ def run(function, *arguments):
 
 
 def assert_same_in_one_kernel(function, *arguments):
-    result, one_kernel = run(kernel.in_one_kernel(function), *arguments)
+    result, one_kernel = run(in_one_kernel(function), *arguments)
     assert one_kernel
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-11), result, jax.jit(function)(*arguments))
 
@@ -47,7 +48,7 @@ def every_simple_operation(x, index):
 
 def test_every_operation_that_is_allowed_compiles():
     names = {e.primitive.name for e in equations(jax.make_jaxpr(every_simple_operation)(X, 2))}
-    assert names >= kernel_operations._SIMPLE
+    assert names >= _SIMPLE
     assert_same_in_one_kernel(every_simple_operation, X, 2)
 
 
@@ -99,7 +100,7 @@ def test_constant_inputs_that_the_compiler_could_fold_away():
     ids=["sort", "scatter", "large", "half"],
 )
 def test_other_programs_run_as_usual(function):
-    result, one_kernel = run(kernel.in_one_kernel(function), X)
+    result, one_kernel = run(in_one_kernel(function), X)
     assert not one_kernel
     assert_allclose(result, function(jnp.asarray(X)))
 

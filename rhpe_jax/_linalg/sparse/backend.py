@@ -1,0 +1,195 @@
+"""The sparse model: derivatives by colouring, and a factorisation that suits the pattern."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from rhpe_jax._analysis.fingerprint import digest
+from rhpe_jax._analysis.sparsity.dependence import row_counts
+from rhpe_jax._analysis.sparsity.patterns import Patterns
+from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.problem import QUADRATIC, Problem
+from rhpe_jax._linalg.model import ModelAt, Summary
+from rhpe_jax._linalg.sparse.bordered import Bordered
+from rhpe_jax._linalg.sparse.general import General
+from rhpe_jax._linalg.sparse.matrix import Matrix, Shape, Values, numbered, put, take, without
+from rhpe_jax._linalg.sparse.ordering import Arrangement
+from rhpe_jax._linalg.sparse.system import Factorisation, System
+
+
+class _Plan(NamedTuple):
+    """Index arrays."""
+
+    hessian: Shape
+    jacobian: Shape
+    diagonal: Array  # The Hessian's scattered entry for each variable, or one past the last.
+    factorisation: Factorisation
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Two of these are equal if their patterns are."""
+
+    key: Hashable
+    summary: Summary
+    plan: _Plan = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, patterns: Patterns, arrangement: Arrangement | None) -> "Sparse":
+        """With no arrangement as a band, the factorisation is the general one."""
+        if arrangement:
+            border, rows, columns = arrangement.border, arrangement.dense_rows, arrangement.border
+        else:
+            border, rows, columns = _longest_rows(patterns.hessian), _longest_rows(patterns.jacobian), np.zeros(0, int)
+        hessian, jacobian = Shape.of(patterns.hessian, border, border), Shape.of(patterns.jacobian, rows, columns)
+        entries = numbered(without(patterns.hessian, border, border)).tocoo()
+        diagonal, on = np.full(entries.shape[0], entries.nnz, np.int32), entries.row == entries.col
+        diagonal[entries.row[on]] = entries.data[on]
+        factorisation = Bordered.of(patterns, arrangement) if arrangement else General.of(patterns, hessian, jacobian)
+        summary = Summary(
+            backend="sparse",
+            factorisation="band" if arrangement else "general",
+            jacobian_entries=patterns.jacobian.nnz,
+            hessian_entries=patterns.hessian.nnz,
+            bandwidth=arrangement.width - 1 if arrangement else None,
+            dense_columns=len(border),
+            dense_rows=len(rows),
+        )
+        key = tuple(digest(part) for pattern in patterns for part in (pattern.indptr, pattern.indices))
+        return cls(key, summary, _Plan(hessian, jacobian, diagonal, factorisation))  # type: ignore[arg-type]
+
+    def models(self, problem: Problem, x: Array) -> ModelAt:
+        # The barrier keeps XLA from computing with the indices while it compiles, which is slow.
+        plan, structure = (
+            jax.tree.map(lambda part: lax.optimization_barrier(part) if part.size else part, self.plan),
+            problem.structure,
+        )
+
+        def hessian_at(x: Array) -> SparseHessian:
+            return SparseHessian(plan, _hessian_values(plan, problem, problem.objective_hessian(x)))
+
+        hessian = hessian_at(x) if structure.objective.degree <= QUADRATIC else None
+        jacobian = None if structure.curved_rows else SparseJacobian(plan, problem, x)
+        return lambda x, _: SparseModel(
+            plan, problem, x, hessian or hessian_at(x), jacobian or SparseJacobian(plan, problem, x)
+        )
+
+
+def _longest_rows(pattern: sparse.csr_array) -> np.ndarray:
+    """A row needs a colour for each of its entries, or else one product of its own. These make the total least."""
+    counts = row_counts(pattern)
+    order = np.argsort(-counts, kind="stable")
+    return np.sort(order[: np.argmin(2 * np.arange(len(order) + 1) + np.append(counts[order], 0))])
+
+
+def _hessian_values(plan: _Plan, problem: Problem, product: LinearMap) -> Values:
+    values = plan.hessian.values(problem, product, None, problem.structure.variables)
+    return jax.tree.map(lambda part: finite_or(part, 0.0), values)
+
+
+def _jacobian_values(plan: _Plan, problem: Problem, x: Array) -> Values:
+    pull = jax.vjp(problem.rows, x)[1]
+    return plan.jacobian.values(
+        problem, problem.linearize(problem.rows, x), lambda y: pull(y)[0], problem.structure.row_count
+    )
+
+
+class SparseHessian:
+    def __init__(self, plan: _Plan, values: Values):
+        self._plan, self.matrix = plan, Matrix(plan.hessian, values)
+        self._sizes, border = self.matrix.magnitudes(), plan.hessian.dense_columns
+        diagonal = take(jnp.append(values.entries, 0.0), plan.diagonal)
+        self._diagonal = jnp.abs(
+            put(diagonal, border, jnp.diagonal(take(values.columns, border))) if len(border) else diagonal
+        )
+
+    def times(self, step: Array) -> Array:
+        return self.matrix.times(step)
+
+    def sizes(self, lengths: Array) -> Array:
+        return self._sizes.times(lengths)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    def is_worth_testing(self, decisive: Array) -> Array:
+        return decisive
+
+    def is_convex(self, diagonal: Array, allowance: float) -> Array:
+        shift = allowance * (diagonal + self._diagonal)
+        return self._plan.factorisation.is_definite(System(self.matrix, shift, None, shift[:0], None))
+
+
+class SparseJacobian:
+    """A tilt has values like J's, or is None if the rows are affine."""
+
+    def __init__(self, plan: _Plan, problem: Problem, x: Array):
+        self._plan, self._curved, values_at = (
+            plan,
+            problem.structure.curved_rows,
+            functools.partial(_jacobian_values, plan, problem),
+        )
+        values, self._tilt = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
+        self._matrix = Matrix(plan.jacobian, values)
+        self._sizes, self._prepared = self._matrix.magnitudes(), plan.factorisation.prepare(self._matrix)
+
+    def no_tilt(self) -> Values | None:
+        return jax.tree.map(jnp.zeros_like, self._matrix.values) if self._curved else None
+
+    def tilt(self, step: Array) -> Values | None:
+        return None if self._tilt is None else jax.tree.map(lambda part: finite_or(part, 0.0), self._tilt(step))
+
+    def curvature(self, tilt: Values | None, step: Array) -> Array:
+        if tilt is None:
+            return jnp.zeros(len(self._matrix.values.columns), step.dtype)
+        return Matrix(self._plan.jacobian, tilt).times(step)
+
+    def matrix(self, tilt: Values | None) -> Matrix:
+        return self._matrix if tilt is None else self._matrix.plus(tilt)
+
+    def prepared(self, tilt: Values | None) -> Array:
+        return self._prepared if tilt is None else self._plan.factorisation.prepare(self.matrix(tilt))
+
+    def times(self, step: Array, tilt: Values | None = None) -> Array:
+        return self.matrix(tilt).times(step)
+
+    def transposed_times(self, y: Array, tilt: Values | None = None) -> Array:
+        return self.matrix(tilt).transposed_times(y)
+
+    def row_sizes(self, lengths: Array) -> Array:
+        return self._sizes.times(lengths)
+
+    def column_sizes(self, weights: Array) -> Array:
+        return self._sizes.transposed_times(weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseModel:
+    plan: _Plan
+    problem: Problem
+    x: Array
+    hessian: SparseHessian
+    jacobian: SparseJacobian
+
+    def _row_hessian(self, y: Array) -> Values:
+        return _hessian_values(self.plan, self.problem, self.problem.row_hessian(self.x, y))
+
+    def row_hessian_diagonal(self, y: Array) -> Array:
+        if not self.problem.structure.curved_rows:
+            return jnp.zeros_like(self.x)
+        return SparseHessian(self.plan, self._row_hessian(y)).diagonal()
+
+    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Values | None = None) -> LinearMap:
+        hessian, jacobian = self.hessian.matrix, self.jacobian
+        if self.problem.structure.curved_rows:
+            hessian = hessian.plus(self._row_hessian(y))
+        return self.plan.factorisation.solver(
+            System(hessian, diagonal, jacobian.matrix(tilt), weights, jacobian.prepared(tilt))
+        )

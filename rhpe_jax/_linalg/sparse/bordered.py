@@ -1,0 +1,132 @@
+"""The Newton system as a band, with a dense border and a few dense rows. It is all JAX, on any device."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._analysis.sparsity.dependence import row_counts
+from rhpe_jax._analysis.sparsity.patterns import Patterns
+from rhpe_jax._core.arrays import LinearMap, epsilon
+from rhpe_jax._linalg.linear_maps import times, transposed_times
+from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients
+from rhpe_jax._linalg.sparse import band
+from rhpe_jax._linalg.sparse.colouring import row_spans
+from rhpe_jax._linalg.sparse.matrix import Matrix, numbered, put, take, without
+from rhpe_jax._linalg.sparse.ordering import Arrangement, positions, reordered
+from rhpe_jax._linalg.sparse.system import System
+
+_ITERATIONS, _TOLERANCE = 20, 1e-3  # Of conjugate gradients, which mend what the dense rows' elimination cancels.
+
+
+class Bordered(NamedTuple):
+    order: Array  # The variables in the band.
+    positions: Array  # Of each variable, in the band and then the border.
+    hessian_entries: Array  # For each place in the band. One that is empty points past the last entry.
+    entries: Array  # Those of the Jacobian, column by column,
+    places: Array  # their places in the rows' windows,
+    starts: Array  # and where each column's begin.
+
+    @classmethod
+    def of(cls, patterns: Patterns, arrangement: Arrangement) -> "Bordered":
+        order, width, border, dense_rows, _ = arrangement
+        places = positions(np.r_[order, border], patterns.hessian.shape[0])
+        hessian = numbered(without(patterns.hessian, border, border)).tocoo()
+        row, column = places[hessian.row], places[hessian.col]
+        in_band, lower = np.full((len(order), width), hessian.nnz), row >= column
+        in_band[column[lower], (row - column)[lower]] = hessian.data[lower]
+
+        jacobian = reordered(numbered(without(patterns.jacobian, dense_rows, border)), places)
+        offsets = np.repeat(np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0], row_counts(jacobian))
+        by_column = jacobian.tocsc()
+        parts = order, places, in_band, by_column.data, (offsets + jacobian.indices)[by_column.data], by_column.indptr
+        return cls(*(np.asarray(part, np.int32) for part in parts))  # type: ignore[arg-type]
+
+    def prepare(self, jacobian: Matrix) -> Array:
+        """The rows' windows."""
+        height, width = len(jacobian.values.columns), self.hessian_entries.shape[1]
+        windows = jnp.zeros(height * 2 * width, jacobian.values.entries.dtype)
+        if len(self.entries):
+            windows = put(windows, self.places, take(jacobian.values.entries, self.entries))
+        return windows.reshape(height, 2 * width)
+
+    def solver(self, system: System) -> LinearMap:
+        direct = self._direct(system)
+        if system.jacobian is None or not len(system.jacobian.shape.dense_rows):
+            return direct
+        return lambda force: conjugate_gradients(system.times, direct, force, _ITERATIONS, _TOLERANCE).answer
+
+    def is_definite(self, system: System) -> Array:
+        return jnp.isfinite(self._direct(system)(jnp.ones_like(system.diagonal))).all()
+
+    def _direct(self, system: System) -> LinearMap:
+        """Eliminates the band, then the dense rows' changes, and last the border."""
+        forward, backward = self._band_solvers(system)
+        border = system.hessian.shape.dense_columns
+        corner, edge = self._border(system)
+        rows = _dense_rows(system)
+        if not len(border) and not len(rows):
+            return lambda force: take(backward(forward(take(force, self.order)[:, None])[:, 0]), self.positions)
+
+        reduced = forward(jnp.concatenate([edge, take(rows.T, self.order)], axis=1))
+        edge, spokes = jnp.split(reduced, [len(border)], axis=1)
+        link = take(rows.T, border).T - spokes.T @ edge
+        # The rows' system subtracts nearly equal terms. Generous rounding keeps the result positive.
+        solve_rows = _dense_solver(spokes.T @ spokes, 1.0, rounding=100.0)
+        rounding = 2 * band.GROWTH * epsilon(corner) * jnp.diagonal(corner)
+        solve_border = _dense_solver(
+            corner - edge.T @ edge + link.T @ solve_rows(link), take(system.diagonal, border) + rounding
+        )
+
+        def solve(force: Array) -> Array:
+            inner = forward(take(force, self.order)[:, None])[:, 0]
+            pull = transposed_times(spokes, inner)
+            outer = solve_border(
+                take(force, border) - transposed_times(edge, inner) - transposed_times(link, solve_rows(pull))
+            )
+            inner -= times(edge, outer) + times(spokes, solve_rows(pull + times(link, outer)))
+            return take(jnp.append(backward(inner), outer), self.positions)
+
+        return solve
+
+    def _band_solvers(self, system: System) -> tuple[LinearMap, LinearMap]:
+        """With the band's factor, for a matrix, and with its transpose, for a vector."""
+        matrix, jacobian = take(jnp.append(system.hessian.values.entries, 0.0), self.hessian_entries), system.jacobian
+        matrix += jnp.where(jnp.arange(matrix.shape[1]) == 0, take(system.diagonal, self.order)[:, None], 0.0)
+        if matrix.shape[1] == 1:
+            if jacobian is not None:
+                squares = Matrix(jacobian.shape, jacobian.values._replace(entries=jacobian.values.entries**2))
+                matrix += take(squares.scattered_transposed_times(system.weights), self.order)[:, None]
+            scale = 1 / jnp.sqrt((1 + band.GROWTH * epsilon(matrix)) * matrix)
+            return lambda forces: scale * forces, lambda force: scale[:, 0] * force
+        if jacobian is not None and len(self.entries):
+            matrix = band.add_gram(matrix, system.prepared, system.weights, self.places, self.starts)
+        lower = band.factor(matrix)
+        return lambda forces: band.forward(lower, forces), lambda force: band.backward(lower, force)
+
+    def _border(self, system: System) -> tuple[Array, Array]:
+        """The border's own block, and its columns beside the band. Neither has the dense rows' part."""
+        border, columns, jacobian = system.hessian.shape.dense_columns, system.hessian.values.columns, system.jacobian
+        corner = take(columns, border)
+        if jacobian is not None and len(border):
+            weighted = (
+                put(system.weights, jacobian.shape.dense_rows, jnp.zeros((), corner.dtype))[:, None]
+                * jacobian.values.columns
+            )
+            corner += jacobian.values.columns.T @ weighted
+            columns += jacobian.scattered_transposed_times(weighted)
+        return corner, take(columns, self.order)
+
+
+def _dense_rows(system: System) -> Array:
+    """Whole, and times the roots of their weights."""
+    if system.jacobian is None or not len(system.jacobian.shape.dense_rows):
+        return jnp.zeros((0, len(system.diagonal)), system.diagonal.dtype)
+    shape, values = system.jacobian.shape, system.jacobian.values
+    whole = put(values.rows.T, shape.dense_columns, take(values.columns, shape.dense_rows).T).T
+    return jnp.sqrt(take(system.weights, shape.dense_rows))[:, None] * whole
+
+
+def _dense_solver(matrix: Array, diagonal: Array | float, rounding: float = 8.0) -> LinearMap:
+    return cholesky_solver(matrix, diagonal, rounding) if len(matrix) else lambda nothing: nothing
