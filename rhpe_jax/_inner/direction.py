@@ -1,25 +1,23 @@
-"""The direction of one Newton step on the model."""
+"""The direction of one Newton step on the model. The multipliers are eliminated, so the system is in x alone."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, tiny
+from rhpe_jax._core.arrays import epsilon
 from rhpe_jax._core.problem import Problem
-from rhpe_jax._inner.subproblem import Iterate, Prox, smooth_split
+from rhpe_jax._inner.subproblem import Iterate, Prox
 from rhpe_jax._linalg.model import Model, Tilt
 from rhpe_jax._measures.units import Units
-
-_TRUSTED_RATIO = 1e10  # How far a multiplier may be from its smoothed value and still set a weight.
-_LEAST_KEPT = 0.01  # The share of a multiplier that a smoothed step must leave, so that it stays positive.
 
 
 class Direction(NamedTuple):
     x: Array
     y: Array
+    slacks: Array
     wall_multipliers: Array
-    gradient: Array
     rows: Array
     row_curvature: Array
     tilt: Tilt
@@ -29,67 +27,83 @@ class Direction(NamedTuple):
         return rows + length * (self.rows + length / 2 * self.row_curvature)
 
 
-class _Response(NamedTuple):
-    """How multipliers follow a step: they become `force + stiffness * change`, with the change in their row or wall."""
+class Targets(NamedTuple):
+    """What a smoothed step aims at."""
 
-    force: Array
-    stiffness: Array
+    rows: Array  # Each multiplier times its slack,
+    walls: Array  # and times its room.
+    bend: Array  # The part of each row's change that the Jacobian will miss.
 
 
-def newton_direction(model: Model, iterate: Iterate, prox: Prox, exact: Array, units: Units) -> Direction:
-    """Eliminates the multipliers, solves for x, and recovers them."""
-    problem, jacobian, point, box = model.problem, model.jacobian, iterate.point, model.problem.box
-    rows, walls = _row_response(problem, iterate, prox, exact, units), _wall_response(problem, iterate)
-    dx = _primal_step(model, iterate, prox, exact, units, rows, walls)
+class NewtonSystem:
+    """Factored once, for any targets. A smoothed step keeps each multiplier and its slack positive.
 
-    rate, tilt = jacobian.times(dx, iterate.tilt), jacobian.tilt(dx)
-    y, kept = rows.force + rows.stiffness * rate, jnp.where(iterate.smoothing > 0, _LEAST_KEPT, 0.0)
-    y = jnp.where(problem.is_equality | exact, y, jnp.maximum(y, kept * point.y))
-    pushes = jnp.maximum(walls.force + walls.stiffness * box.outward * dx, kept * iterate.wall_multipliers)
-    return Direction(
-        x=dx,
-        y=y - point.y,
-        wall_multipliers=pushes - iterate.wall_multipliers,
-        gradient=model.hessian.times(dx),
-        rows=rate,
-        row_curvature=jacobian.curvature(tilt, dx),
+    An exact step has a guess of the `active` rows instead, and meets them.
+    """
+
+    def __init__(self, model: Model, iterate: Iterate, prox: Prox, exact: Array, active: Array, units: Units):
+        problem, point, box = model.problem, iterate.point, model.problem.box
+        self._model, self._iterate, self._prox, self._active = model, iterate, prox, active
+        self.paired = ~exact & ~problem.is_equality
+        self._y = jnp.where(self.paired, point.y, 1.0)
+        self._weights = jnp.where(self.paired, 1 / (1 / prox.step_y + iterate.slacks / self._y), active * prox.step_y)
+        self.room = box.room(point.x)
+        self._pinned, self._forced = _pinned(problem, iterate, prox, exact, units)
+        self.walls = box.walls & ~exact & ~self._pinned
+        self._stiffness = jnp.where(self.walls, iterate.wall_multipliers / self.room, 0.0)
+
+        diagonal, self._gradient = _damping(model, prox, exact) + box.both(self._stiffness), point.gradient + prox.pull(point.x)
+        self._forced_rows = jnp.zeros_like(point.y)
+        if box.sides:
+            self._gradient += model.hessian.times(self._forced)
+            self._forced_rows = model.jacobian.times(self._forced, iterate.tilt)
+            diagonal = jnp.where(self._pinned, (diagonal + 1 / units.metric_x) / epsilon(diagonal) ** 2, diagonal)
+        prices = problem.curvature_prices(jnp.maximum(iterate.prices, 0.0))
+        self._solve = model.newton_solver(prices, self._weights, diagonal, iterate.tilt)
+
+    def direction(self, targets: Targets) -> Direction:
+        jacobian, box, iterate, prox = self._model.jacobian, self._model.problem.box, self._iterate, self._prox
+        point, wanted_slacks = iterate.point, targets.rows / self._y
+        # The multipliers become `force + weights * change`, with the change in their row or wall.
+        residual = point.rows + targets.bend - (point.y - prox.centre_y) / prox.step_y + wanted_slacks
+        unpaired = jnp.where(self._active, prox.shifted_rows(point.rows), 0.0)
+        force = jnp.where(self.paired, point.y + self._weights * residual, unpaired)
+        barrier = jnp.where(self.walls, targets.walls / self.room, 0.0)
+
+        slope = self._gradient + box.net(barrier)
+        slope += jacobian.transposed_times(force + self._weights * self._forced_rows, iterate.tilt)
+        dx = jnp.where(self._pinned, self._forced, -self._solve(jnp.where(self._pinned, 0.0, slope)))
+
+        rate, tilt = jacobian.times(dx, iterate.tilt), jacobian.tilt(dx)
+        dy = jnp.where(self.paired, self._weights * (residual + rate), force + self._weights * rate - point.y)
+        return Direction(
+            x=dx,
+            y=dy,
+            slacks=jnp.where(self.paired, wanted_slacks - iterate.slacks * (1 + dy / self._y), 0.0),
+            wall_multipliers=jnp.where(self.walls, barrier + self._stiffness * box.outward * dx - iterate.wall_multipliers, 0.0),
+            rows=rate,
+            row_curvature=jacobian.curvature(tilt, dx),
+            tilt=tilt,
+        )
+
+
+def advance(model: Model, iterate: Iterate, direction: Direction, length: Array, dual_length: Array) -> Iterate:
+    old, tilt = iterate.point, jax.tree.map(lambda a, b: a + length * b, iterate.tilt, direction.tilt)
+    y, gradient = old.y + dual_length * direction.y, old.gradient + length * model.hessian.times(direction.x)
+    point = old._replace(
+        x=old.x + length * direction.x,
+        y=y,
+        gradient=gradient,
+        rows=direction.rows_after(old.rows, length),
+        lagrangian_gradient=gradient + model.jacobian.transposed_times(y, tilt),
+    )
+    return iterate._replace(
+        point=point,
         tilt=tilt,
+        prices=jnp.maximum(y, old.y + direction.y),
+        slacks=iterate.slacks + length * direction.slacks,
+        wall_multipliers=iterate.wall_multipliers + dual_length * direction.wall_multipliers,
     )
-
-
-def _row_response(problem: Problem, iterate: Iterate, prox: Prox, exact: Array, units: Units) -> _Response:
-    point = iterate.point
-    plus, minus = smooth_split(problem, prox, point.rows, iterate.smoothing)
-    # The iterate's own multiplier gives a better weight than the smoothed function's slope does.
-    own = jnp.clip(point.y, plus / _TRUSTED_RATIO, plus * _TRUSTED_RATIO)
-    active = problem.is_equality | (point.y > -units.metric_y * point.rows)
-    return _Response(
-        jnp.where(exact, jnp.where(active, prox.shifted_rows(point.rows), 0.0), plus),
-        prox.step_y * jnp.where(exact | problem.is_equality, active, own / (own + minus + tiny(own))),
-    )
-
-
-def _wall_response(problem: Problem, iterate: Iterate) -> _Response:
-    room = problem.box.room(iterate.point.x)
-    barrier = problem.box.walls * iterate.smoothing / room
-    own = jnp.clip(iterate.wall_multipliers, barrier / _TRUSTED_RATIO, barrier * _TRUSTED_RATIO)
-    return _Response(barrier, own / room)
-
-
-def _primal_step(
-    model: Model, iterate: Iterate, prox: Prox, exact: Array, units: Units, rows: _Response, walls: _Response
-) -> Array:
-    problem, jacobian, point, box = model.problem, model.jacobian, iterate.point, model.problem.box
-    diagonal = _damping(model, prox, exact) + box.both(walls.stiffness)
-    gradient, y = point.gradient + prox.pull(point.x) + box.net(walls.force), rows.force
-    pinned, forced = _pinned(problem, iterate, prox, exact, units)
-    if box.sides:
-        gradient, y = gradient + model.hessian.times(forced), y + rows.stiffness * jacobian.times(forced, iterate.tilt)
-        diagonal = jnp.where(pinned, (diagonal + 1 / units.metric_x) / epsilon(y) ** 2, diagonal)
-    prices = problem.curvature_prices(jnp.maximum(iterate.prices, 0.0))
-    solve = model.newton_solver(prices, rows.stiffness, diagonal, iterate.tilt)
-    slope = gradient + jacobian.transposed_times(y, iterate.tilt)
-    return jnp.where(pinned, forced, -solve(jnp.where(pinned, 0.0, slope)))
 
 
 def _damping(model: Model, prox: Prox, exact: Array) -> Array:

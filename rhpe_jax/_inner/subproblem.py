@@ -46,7 +46,9 @@ class Request(NamedTuple):
     exact: Array
     relative_error: Array | float  # Stop once sqrt(Psi) is at most this share of the distance to the centre,
     good_enough: Array | float  # or the model's KKT error is at most this.
+    cut: Array | float  # or a long step has cut the smoothing to this share.
     max_steps: Array
+    searched: bool = False
 
 
 class Iterate(NamedTuple):
@@ -55,6 +57,7 @@ class Iterate(NamedTuple):
     point: Point  # Of the model; its `value` is not kept up.
     tilt: Tilt
     prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
+    slacks: Array
     wall_multipliers: Array
     smoothing: Array
     psi: Array
@@ -79,22 +82,25 @@ def psi(problem: Problem, prox: Prox, point: Point) -> Array:
     return total(primal, part(point.y, prox.shifted_rows(point.rows), y, prox.step_y))
 
 
-def smooth_split(problem: Problem, prox: Prox, rows: Array, smoothing: Array) -> tuple[Array, Array]:
-    """The positive and negative parts of the shifted rows, smoothed so that their product is lambda * mu."""
+def split(shifted: Array, step: Array, smoothing: Array) -> tuple[Array, Array]:
+    """A multiplier and a slack whose product is the smoothing, and for which `shifted` is multiplier - step * slack.
+
+    With no smoothing they are its positive and negative parts.
+    """
     # Roots and a quotient, since the squares could overflow and the difference would cancel.
-    shifted, root = prox.shifted_rows(rows), jnp.sqrt(prox.step_y) * jnp.sqrt(smoothing)
-    size = jnp.abs(shifted) / 2 + root + tiny(rows)
+    root = jnp.sqrt(step) * jnp.sqrt(smoothing)
+    size = jnp.abs(shifted) / 2 + root + tiny(shifted)
     share = root / size
     large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
     small, positive = root * (root / large), shifted > 0
-    plus, minus = jnp.where(positive, large, small), jnp.where(positive, small, large)
-    return jnp.where(problem.is_equality, shifted, plus), jnp.where(problem.is_equality, 0.0, minus)
+    return jnp.where(positive, large, small), jnp.where(positive, small, large) / step
 
 
 def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction: Array) -> tuple[Array, Array]:
     """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
-    plus, room = smooth_split(problem, prox, point.rows, smoothing)[0], box.room(point.x)
+    shifted, room = prox.shifted_rows(point.rows), box.room(point.x)
+    plus = jnp.where(problem.is_equality, shifted, split(shifted, prox.step_y, smoothing)[0])
     by_row = plus * (plus / prox.step_y) / 2 + smoothing * jnp.log(
         jnp.where(problem.is_equality, 1.0, plus + tiny(plus))
     )

@@ -17,6 +17,7 @@ from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
 from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
 
+from rhpe_jax._inner.path import K
 _SIGMA = 0.9  # The relative error that an A-step allows.
 _FIRST_STEP, _FIRST_SMOOTHING = 4000.0, 1.5  # Large, so that the first subproblem is nearly the problem.
 _POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
@@ -40,6 +41,7 @@ class AdaptiveState(NamedTuple):
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
     model_solves: Array  # as are these.
+    wary: Array  # Whether a model's step has had to be shortened.
     polishing: Array
     polish_from: Array
     polished_error: Array  # After the last exact step, if the last step was exact.
@@ -63,13 +65,14 @@ class AdaptiveRule:
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
-            step=min(_FIRST_STEP, 0.1 * self._largest_dual_step) * one,
+            step=min(K('LQ',6e6) if self.problem.structure.is_quadratic else K('LC',1e6), 0.1 * self._largest_dual_step) * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
             model_solves=count(),
+            wary=jnp.array(False),
             polishing=warm,
             polish_from=_POLISH_FROM * one,
             polished_error=jnp.inf * one,
@@ -108,11 +111,12 @@ class AdaptiveRule:
         return Request(
             prox=self._prox(state, units),
             smoothing=jnp.where(polishing, 0.0, smoothing),
-            smoothing_ceiling=jnp.minimum(state.smoothing_ceiling, most),
+            smoothing_ceiling=jnp.minimum(K('CEIL',1.5)*units.value, most),
             wall_multipliers=state.wall_multipliers,
             exact=polishing,
             relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
             good_enough=jnp.where(thorough, 1e-3, 0.3),
+            cut=jnp.where(state.wary, 0.0, 1e-2),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
         )
 
@@ -128,13 +132,15 @@ class AdaptiveRule:
         worked = state._replace(
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
+            wary=state.wary | ~whole,
+            step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, K('WS',4000)), state.step),
             smoothing=jnp.where(jnp.isnan(solution.psi), request.smoothing, solution.smoothing),
             wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
         )
         smoothed = choose(moves_centre, self._a_step(worked, request.prox, trial), self._stay(worked, solution, trial))
 
         # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
-        merit = psi(self.problem, merit_prox(point, units), point) / (units.value * point.x.size)
+        merit = psi(self.problem, merit_prox(point, units), point) / (units.value * min(point.x.size, K('PN',20)))
         ripe = converged | (moves_centre & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
         later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
         smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))

@@ -86,7 +86,9 @@ class CertifiedRule:
             exact=jnp.array(False),
             relative_error=100 * epsilon(zero),
             good_enough=0.0,
+            cut=0.0,
             max_steps=count(jnp.where(self._is_a_step(state, point), 0, _NEWTON_STEPS)),
+            searched=True,
         )
 
     def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
