@@ -44,7 +44,14 @@ def load(path):
     equal = high - low < 1e-10
     above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
     return Program(
-        P, q, vstack([A[above], -A[below]], "csr"), np.append(high[above], -low[below]), A[equal], high[equal], lower, upper
+        P,
+        q,
+        vstack([A[above], -A[below]], "csr"),
+        np.append(high[above], -low[below]),
+        A[equal],
+        high[equal],
+        lower,
+        upper,
     )
 
 

@@ -11,6 +11,9 @@ from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, every
 from rhpe_jax._core.box import Box
+from rhpe_jax._core.cones.cone import Cone, Frame
+from rhpe_jax._core.cones.plain import Plain
+from rhpe_jax._core.cones.product import Cones
 
 # Degrees as a polynomial in x. GENERAL stands for everything else.
 CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
@@ -44,6 +47,12 @@ class Structure:
     sides: tuple[int, ...]  # Which bounds exist: -1 for lower, +1 for upper.
     bounds_are_rows: bool
     axes: frozenset[Any]  # Those of an enclosing `shard_map` over which the answer varies.
+    further_cones: tuple[Cone, ...] = ()  # Their rows come last.
+
+    @property
+    def cones(self) -> Cones:
+        bound_rows = self.bounds_are_rows * len(self.sides) * self.variables
+        return Cones((Plain(self.inequalities + self.equalities + bound_rows), *self.further_cones))
 
     @property
     def curved_rows(self) -> bool:
@@ -51,11 +60,12 @@ class Structure:
 
     @property
     def is_quadratic(self) -> bool:
+        """Whether the model is the problem itself."""
         return max(self.objective.degree, self.rows.degree) <= QUADRATIC
 
     @property
     def row_count(self) -> int:
-        return self.inequalities + self.equalities + self.bounds_are_rows * len(self.sides) * self.variables
+        return sum(block.size for block in self.cones.blocks)
 
     def join_multipliers(self, y: Array, y_bounds: Array) -> Array:
         """The multipliers of all the rows, from those of g and eq and the net ones of the bounds."""
@@ -109,11 +119,12 @@ def value_and_linearize(
 class Problem:
     """Minimise `objective` over `box`, with `rows` <= 0, or = 0 where `is_equality`.
 
-    The rows are those of g, then those of eq, then the bounds if the method takes them as rows.
+    The rows are those of g, then those of eq, then the bounds if the method takes them as rows, or else those of
+    any cones, which must lie in the cone's negative.
     """
 
     def __init__(self, structure: Structure, data: Data):
-        self.structure, self.limits = structure, data.limits
+        self.structure, self.limits, self.cones = structure, data.limits, structure.cones
         self.objective = structure.objective.with_data(data.objective)
         self._constraints = structure.rows.with_data(data.rows)
 
@@ -161,7 +172,25 @@ class Problem:
 
     def project_dual(self, y: Array) -> Array:
         """The nearest valid multipliers. Applied to the rows' values, it gives their violations."""
-        return jnp.where(self.is_equality, y, jnp.maximum(y, 0.0))
+        return jnp.where(self.is_equality, y, self.cones.project(y))
+
+    def face(self, pressure: Array, metric: Array) -> tuple[Frame, Array]:
+        """Near an answer, where `pressure` is y + metric * rows: how far the rows give way to a change in y.
+
+        That compliance is 0 for an active row and infinite for a slack one. In a cone it is finite between an active
+        eigenvalue and a slack one, by the divided difference of the projection.
+        """
+        frame = self.cones.frame(pressure)
+        compliance = jnp.where(self.is_equality | (frame.first > 0), 0.0, jnp.inf).astype(pressure.dtype)
+        if self.cones.are_plain:
+            return frame, compliance
+        high, low = jnp.maximum(frame.first, frame.second), jnp.minimum(frame.first, frame.second)
+        between = (high > 0) & (low <= 0)
+        return frame, jnp.where(between, -low / jnp.where(between, high * metric, 1.0), compliance)
+
+    def face_at_answer(self, y: Array, rows: Array, metric: Array) -> tuple[Frame, Array]:
+        """A plain row with no price is slack, even if round-off has broken it."""
+        return self.face(y + metric * jnp.where(self.cones.is_plain, -jnp.abs(rows), rows), metric)
 
     def curvature_prices(self, y: Array) -> Array:
         """The rows' weights in the Hessian. An equality is affine, so it has none."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import epsilon
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox
 from rhpe_jax._linalg.model import Model, Tilt
@@ -36,23 +37,34 @@ class Targets(NamedTuple):
 
 
 class NewtonSystem:
-    """Factored once, for any targets. A smoothed step keeps each multiplier and its slack positive.
+    """Factored once, for any targets. A smoothed step keeps each multiplier and its slack inside their cone.
 
-    An exact step has a guess of the `active` rows instead, and meets them.
+    An exact step meets the rows of the face that `pressure`, which is y + metric * rows, points to.
     """
 
-    def __init__(self, model: Model, iterate: Iterate, prox: Prox, exact: Array, active: Array, units: Units):
+    def __init__(self, model: Model, iterate: Iterate, prox: Prox, exact: Array, pressure: Array, units: Units):
         problem, point, box = model.problem, iterate.point, model.problem.box
-        self._model, self._iterate, self._prox, self._active = model, iterate, prox, active
-        self.paired = ~exact & ~problem.is_equality
-        self._y = jnp.where(self.paired, point.y, 1.0)
-        self._weights = jnp.where(self.paired, 1 / (1 / prox.step_y + iterate.slacks / self._y), active * prox.step_y)
+        self._model, self._iterate, self._prox = model, iterate, prox
+        self.paired, inside = ~exact & ~problem.is_equality, problem.cones.identity.astype(pressure.dtype)
+        self.scaling = problem.cones.scaling(
+            *(jnp.where(self.paired, part, inside) for part in (point.y, iterate.slacks))
+        )
+        # An exact step's frame is that of the pressure, and a smoothed one's that of the scaling point.
+        frame, compliance = problem.face(
+            jnp.where(self.paired & ~problem.cones.is_plain, self.scaling.point, pressure), units.metric_y
+        )
+        self._compliance = jnp.where(self.paired, self.scaling.compliance, compliance)
+        self._weights = Weights(1 / (1 / prox.step_y + self._compliance), frame)
+
         self.room = box.room(point.x)
         self._pinned, self._forced = _pinned(problem, iterate, prox, exact, units)
         self.walls = box.walls & ~exact & ~self._pinned
         self._stiffness = jnp.where(self.walls, iterate.wall_multipliers / self.room, 0.0)
 
-        diagonal, self._gradient = _damping(model, prox, exact) + box.both(self._stiffness), point.gradient + prox.pull(point.x)
+        diagonal, self._gradient = (
+            _damping(model, prox, exact) + box.both(self._stiffness),
+            point.gradient + prox.pull(point.x),
+        )
         self._forced_rows = jnp.zeros_like(point.y)
         if box.sides:
             self._gradient += model.hessian.times(self._forced)
@@ -63,24 +75,27 @@ class NewtonSystem:
 
     def direction(self, targets: Targets) -> Direction:
         jacobian, box, iterate, prox = self._model.jacobian, self._model.problem.box, self._iterate, self._prox
-        point, wanted_slacks = iterate.point, targets.rows / self._y
-        # The multipliers become `force + weights * change`, with the change in their row or wall.
-        residual = point.rows + targets.bend - (point.y - prox.centre_y) / prox.step_y + wanted_slacks
-        unpaired = jnp.where(self._active, prox.shifted_rows(point.rows), 0.0)
-        force = jnp.where(self.paired, point.y + self._weights * residual, unpaired)
+        point, weights = iterate.point, self._weights
+        wanted_slacks = jnp.where(self.paired, self.scaling.slack_for(targets.rows), 0.0)
+        # The multipliers become `kept + weights * (residual + change)`, with the change in their rows.
+        kept = jnp.where(self.paired | self._model.problem.is_equality, point.y, 0.0)
+        residual = point.rows + targets.bend - (kept - prox.centre_y) / prox.step_y + wanted_slacks
         barrier = jnp.where(self.walls, targets.walls / self.room, 0.0)
 
         slope = self._gradient + box.net(barrier)
-        slope += jacobian.transposed_times(force + self._weights * self._forced_rows, iterate.tilt)
+        slope += jacobian.transposed_times(kept + weights.times(residual + self._forced_rows), iterate.tilt)
         dx = jnp.where(self._pinned, self._forced, -self._solve(jnp.where(self._pinned, 0.0, slope)))
 
         rate, tilt = jacobian.times(dx, iterate.tilt), jacobian.tilt(dx)
-        dy = jnp.where(self.paired, self._weights * (residual + rate), force + self._weights * rate - point.y)
+        change = weights.values * weights.frame.into(residual + rate)
+        given = weights.frame.out_of(jnp.where(change == 0, 0.0, self._compliance * change))
         return Direction(
             x=dx,
-            y=dy,
-            slacks=jnp.where(self.paired, wanted_slacks - iterate.slacks * (1 + dy / self._y), 0.0),
-            wall_multipliers=jnp.where(self.walls, barrier + self._stiffness * box.outward * dx - iterate.wall_multipliers, 0.0),
+            y=weights.frame.out_of(change) + (kept - point.y),
+            slacks=jnp.where(self.paired, wanted_slacks - iterate.slacks - given, 0.0),
+            wall_multipliers=jnp.where(
+                self.walls, barrier + self._stiffness * box.outward * dx - iterate.wall_multipliers, 0.0
+            ),
             rows=rate,
             row_curvature=jacobian.curvature(tilt, dx),
             tilt=tilt,

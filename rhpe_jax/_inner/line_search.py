@@ -31,7 +31,10 @@ def step_length(model: Model, iterate: Iterate, request: Request, direction: Dir
 
     def derivatives(length: Array | float) -> tuple[Array, Array]:
         y = problem.project_dual(prox.shifted_rows(direction.rows_after(point.rows, length)))
-        rate, stiffness = direction.rows + length * direction.row_curvature, (problem.is_equality | (y > 0)) * prox.step_y
+        rate, stiffness = (
+            direction.rows + length * direction.row_curvature,
+            (problem.is_equality | (y > 0)) * prox.step_y,
+        )
         slope = linear + length * quadratic + inner(y, rate)
         return slope, quadratic + jnp.sum(y * direction.row_curvature + stiffness * rate**2)
 

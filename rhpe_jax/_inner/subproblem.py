@@ -40,15 +40,15 @@ class Request(NamedTuple):
     """What a step rule asks of the model solve."""
 
     prox: Prox
-    smoothing: Array
-    smoothing_ceiling: Array
+    smoothing: Array  # The least to start from,
+    smoothing_ceiling: Array  # and the most.
     wall_multipliers: Array
     exact: Array
     relative_error: Array | float  # Stop once sqrt(Psi) is at most this share of the distance to the centre,
-    good_enough: Array | float  # or the model's KKT error is at most this.
+    good_enough: Array | float  # or the model's KKT error is at most this,
     cut: Array | float  # or a long step has cut the smoothing to this share.
     max_steps: Array
-    searched: bool = False
+    searched: bool = False  # Whether steps are searched, with no smoothing. The problem must then have no box.
 
 
 class Iterate(NamedTuple):
@@ -99,18 +99,17 @@ def split(shifted: Array, step: Array, smoothing: Array) -> tuple[Array, Array]:
 def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction: Array) -> tuple[Array, Array]:
     """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
-    shifted, room = prox.shifted_rows(point.rows), box.room(point.x)
-    plus = jnp.where(problem.is_equality, shifted, split(shifted, prox.step_y, smoothing)[0])
-    by_row = plus * (plus / prox.step_y) / 2 + smoothing * jnp.log(
-        jnp.where(problem.is_equality, 1.0, plus + tiny(plus))
-    )
+    frame, room = problem.cones.frame(prox.shifted_rows(point.rows)), box.room(point.x)
+    prices = jnp.where(problem.is_equality, frame.first, split(frame.first, prox.step_y, smoothing)[0])
+    barriers = smoothing * jnp.log(jnp.where(problem.is_equality, 1.0, prices + tiny(prices)))
+    by_row = jnp.where(problem.cones.is_eigenvalue, prices * (prices / prox.step_y) / 2 + barriers, 0.0)
     by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * box.both(jnp.log(room))
     barrier = smoothing * box.net(box.walls / room)
-    gradient = point.gradient + pull + problem.pull_back(point.x, plus) + barrier
+    gradient = point.gradient + pull + problem.pull_back(point.x, problem.cones.assemble(frame, prices)) + barrier
     return point.value + total(by_row, by_variable), inner(gradient, direction)
 
 
 def pair_count(problem: Problem) -> Array:
     """How many complementary pairs share the smoothing."""
-    pairs = int((~problem.is_equality).sum()) + jnp.sum(problem.box.walls)
+    pairs = int((~problem.is_equality & problem.cones.is_eigenvalue).sum()) + jnp.sum(problem.box.walls)
     return jnp.maximum(pairs, 1).astype(problem.limits.dtype)

@@ -69,16 +69,17 @@ def _grouped(array: Array, *groups: Sequence[int]) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Reads the lower triangle. If a pivot is not positive, every entry is NaN, as with LAPACK."""
+    """Reads the lower triangle. If a pivot is 0 or less, every entry is NaN, as with LAPACK."""
     index = jnp.arange(len(matrix))
 
-    def add_row(row: Array, upper: Array) -> Array:
+    def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, failed = state
         rest = _pick(matrix, row, 1) - _pick(upper, row, 1) @ upper
-        new = jnp.where(index >= row, rest, 0) / jnp.sqrt(_pick(rest, row))
-        return lax.dynamic_update_index_in_dim(upper, new, row, 0, allow_negative_indices=False)
+        new = jnp.where(index >= row, rest / jnp.sqrt(pivot := _pick(rest, row)), 0)
+        return lax.dynamic_update_index_in_dim(upper, new, row, 0, allow_negative_indices=False), failed | (pivot <= 0)
 
-    upper = lax.fori_loop(0, len(matrix), add_row, jnp.zeros_like(matrix))
-    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+    upper, failed = lax.fori_loop(0, len(matrix), add_row, (jnp.zeros_like(matrix), jnp.array(False)))
+    return jnp.where(failed, jnp.nan, upper.T)
 
 
 def _solve(factor: Array, right_side: Array, *, transpose_a: bool, **_: Any) -> Array:

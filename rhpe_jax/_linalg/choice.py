@@ -7,6 +7,7 @@ import numpy as np
 from rhpe_jax._analysis.constants import Program
 from rhpe_jax._analysis.cost import work
 from rhpe_jax._analysis.known import Findings, Known
+from rhpe_jax._core.cones.semidefinite import Semidefinite
 from rhpe_jax._core.problem import QUADRATIC, Structure
 from rhpe_jax._linalg.dense import Dense
 from rhpe_jax._linalg.matrix_free import MatrixFree, stiff_row_limit
@@ -37,10 +38,12 @@ def choose_backend(linear_solver: str, structure: Structure, objective: Program,
     if linear_solver in ("dense", "cg"):
         return Dense() if linear_solver == "dense" else MatrixFree(may_factor=False)
 
-    fits_dense = variables <= _DENSE_VARIABLES and entries <= DENSE_LIMIT
+    # Conjugate gradients are slow on a large semidefinite cone, most of whose rows are stiff.
+    has_matrices = any(isinstance(cone, Semidefinite) for cone in structure.further_cones)
+    fits_dense = (variables <= _DENSE_VARIABLES or has_matrices) and entries <= DENSE_LIMIT
     dense_cost = variables**2 * (0.06 * row_count + 0.02 * variables) + 3 * entries if fits_dense else math.inf
     if linear_solver == "sparse" or dense_cost >= _WORTH_A_SEARCH:
-        key = linear_solver, structure.objective, structure.rows
+        key = linear_solver, structure
 
         def search(data: list[Known]) -> Backend | None:
             return _sparse(structure, objective, rows, data, None if linear_solver == "sparse" else dense_cost)
@@ -63,9 +66,11 @@ def _sparse(
     from rhpe_jax._analysis.sparsity.patterns import find_patterns
     from rhpe_jax._linalg.sparse import general, ordering
     from rhpe_jax._linalg.sparse.backend import Sparse
+    from rhpe_jax._linalg.sparse.turning import shared_within_cones
 
     try:
         patterns = find_patterns(objective.jaxpr, rows.jaxpr, data, 1.0 if rival is None else _FULLEST)
+        patterns = patterns._replace(jacobian=shared_within_cones(patterns.jacobian, structure.cones))
     except TooDense:
         return _refuse(rival, "a derivative has more entries than the limit, 2e7 and 100 for each variable")
     most = math.inf if rival is None else rival / _ADVANTAGE
@@ -74,21 +79,21 @@ def _sparse(
         return None  # Then the preconditioner of conjugate gradients is exact.
 
     # A band is preferred even where it is not the fastest, since it needs no callback.
-    arrangement = ordering.arrange(patterns)
+    arrangement = ordering.arrange(patterns, is_plain := structure.cones.is_plain)
     if (
         arrangement
         and arrangement.cost <= most
         and _is_narrow(structure, len(arrangement.border) + len(arrangement.dense_rows))
     ):
-        return Sparse.of(patterns, arrangement)
+        return Sparse.of(patterns, arrangement, is_plain)
     if holds_every_row:
         most = min(most, _PRODUCTS * (work(objective.jaxpr) + work(rows.jaxpr)))
     most = min(most, arrangement.cost) if arrangement else most
     affordable = min(general.MOST_OPERATIONS, (most - _CALLBACK - 40 * sum(p.nnz for p in patterns)) / _PER_OPERATION)
     if affordable > 0 and general.operations(patterns, affordable) < math.inf:
-        return Sparse.of(patterns, None)
+        return Sparse.of(patterns, None, is_plain)
     if arrangement and arrangement.cost <= most:
-        return Sparse.of(patterns, arrangement)
+        return Sparse.of(patterns, arrangement, is_plain)
     return _refuse(rival, f"its factorisation takes more operations than the limit, {general.MOST_OPERATIONS:.0e}")
 
 

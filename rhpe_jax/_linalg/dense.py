@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import QUADRATIC, Problem
 from rhpe_jax._linalg.linear_maps import images, times, transposed_times
 from rhpe_jax._linalg.model import ModelAt, Summary
@@ -43,7 +44,7 @@ class DenseModel:
     def row_hessian_diagonal(self, y: Array) -> Array:
         return sum((hessian.diagonal() for hessian in self._row_hessians(y)), jnp.zeros_like(self.x))
 
-    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Array | None = None) -> LinearMap:
         hessians = [self.hessian, *self._row_hessians(y)]
         return cholesky_solver(sum((h.matrix() for h in hessians), self.jacobian.gram(weights, tilt)), diagonal)
 
@@ -96,9 +97,8 @@ class JacobianMatrix:
     def curvature(self, tilt: Array, step: Array) -> Array:
         return times(tilt, step) if self._curved else jnp.zeros(len(self._matrix), step.dtype)
 
-    def matrix(self, tilt: Array | None = None, rows: Array | None = None) -> Array:
-        matrix = self._matrix + tilt if self._curved and tilt is not None else self._matrix
-        return matrix if rows is None else matrix[rows]
+    def matrix(self, tilt: Array | None = None) -> Array:
+        return self._matrix + tilt if self._curved and tilt is not None else self._matrix
 
     def times(self, step: Array, tilt: Array | None = None) -> Array:
         return times(self.matrix(tilt), step)
@@ -106,10 +106,10 @@ class JacobianMatrix:
     def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
         return transposed_times(self.matrix(tilt), y)
 
-    def gram(self, weights: Array, tilt: Array | None = None) -> Array:
-        """J' diag(weights) J. The matrix kernels are fastest when neither side needs transposing."""
-        matrix = self.matrix(tilt)
-        return ((matrix.T if self._curved else self._transposed) * weights) @ matrix
+    def gram(self, weights: Weights, tilt: Array | None = None) -> Array:
+        """J' weights J. The matrix kernels are fastest when neither side needs transposing."""
+        matrix = weights.frame.into(self.matrix(tilt))
+        return ((matrix.T if self._curved or weights.turns else self._transposed) * weights.values) @ matrix
 
     def row_sizes(self, lengths: Array) -> Array:
         return times(self._sizes, lengths)

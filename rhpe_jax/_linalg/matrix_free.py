@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rhpe_jax._analysis.cost import MATRIX_SPEED, work
 from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import alike, when
 from rhpe_jax._core.problem import Problem, Structure
 from rhpe_jax._linalg.dense import Dense, JacobianMatrix
@@ -75,12 +76,12 @@ class MatrixFreeModel:
     def row_hessian_diagonal(self, y: Array) -> Array:
         return sum((hessian.diagonal() for hessian in self._row_hessians(y)), jnp.zeros_like(self.x))
 
-    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Array | None = None) -> LinearMap:
         jacobian, hessians = self.jacobian, [self.hessian, *self._row_hessians(y)]
         precondition = self._preconditioner(sum((h.diagonal() for h in hessians), diagonal), weights, tilt)
 
         def product(step: Array) -> Array:
-            stiff = jacobian.transposed_times(weights * jacobian.times(step, tilt), tilt)
+            stiff = jacobian.transposed_times(weights.times(jacobian.times(step, tilt)), tilt)
             return sum((hessian.times(step) for hessian in hessians), stiff + diagonal * step)
 
         def factored() -> LinearMap:
@@ -96,15 +97,19 @@ class MatrixFreeModel:
 
         return solve
 
-    def _preconditioner(self, diagonal: Array, weights: Array, tilt: Array | None) -> LinearMap:
+    def _preconditioner(self, diagonal: Array, weights: Weights, tilt: Array | None) -> LinearMap:
         """Keeps the stiffest rows exactly, and of everything else the diagonal."""
-        jacobian, roots, limit = self.jacobian, jnp.sqrt(weights), stiff_row_limit(self.problem.structure)
-        if weights.size <= limit:
-            return woodbury_solver(diagonal, roots[:, None] * jacobian.matrix(tilt))
-        stiffness = roots * row_norms(lambda step: jacobian.times(step, tilt), lax.rsqrt(diagonal))
-        kept = lax.top_k(stiffness, limit)[1]
-        diagonal += row_norms(lambda y: jacobian.transposed_times(y, tilt), roots.at[kept].set(0.0)) ** 2
-        return woodbury_solver(diagonal, roots[kept, None] * jacobian.matrix(tilt, kept))
+        jacobian, frame, roots = self.jacobian, weights.frame, jnp.sqrt(weights.values)
+        if isinstance(jacobian, JacobianMatrix):
+            return woodbury_solver(diagonal, roots[:, None] * frame.into(jacobian.matrix(tilt)))
+
+        def pull(y: Array) -> Array:
+            return jacobian.transposed_times(frame.out_of(y), tilt)
+
+        stiffness = roots * row_norms(lambda step: frame.into(jacobian.times(step, tilt)), lax.rsqrt(diagonal))
+        kept = lax.top_k(stiffness, stiff_row_limit(self.problem.structure))[1]
+        diagonal += row_norms(pull, roots.at[kept].set(0.0)) ** 2
+        return woodbury_solver(diagonal, roots[kept, None] * images(self.problem, pull, roots.size, kept))
 
 
 class HessianProducts:
@@ -151,9 +156,6 @@ class JacobianProducts:
         if not self._curved:
             return jnp.zeros(problem.structure.row_count, step.dtype)
         return finite_or(problem.linearize(lambda x: problem.linearize(problem.rows, x)(step), self._x)(tilt), 0.0)
-
-    def matrix(self, tilt: Array | None = None, rows: Array | None = None) -> Array:
-        return images(self._problem, lambda y: self.transposed_times(y, tilt), self._problem.structure.row_count, rows)
 
     def times(self, step: Array, tilt: Array | None = None) -> Array:
         return self._push(step) + (0.0 if tilt is None else self.curvature(tilt, step))

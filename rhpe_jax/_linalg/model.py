@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
 
 Tilt = Any  # A pytree of arrays.
@@ -94,8 +95,8 @@ class Model(Protocol):
     def row_hessian_diagonal(self, y: Array) -> Array:
         """Of y'g."""
 
-    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Tilt = None) -> LinearMap:
-        """Solves with the Hessian of f + y'g, plus J' diag(weights) J, plus diag(diagonal)."""
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Tilt = None) -> LinearMap:
+        """Solves with the Hessian of f + y'g, plus J' weights J, plus diag(diagonal)."""
 
 
 # Takes a point and the variables' lengths, which scale any estimate that stands in for a matrix.
@@ -112,7 +113,7 @@ class Backend(Protocol):
         """Whatever cannot change from point to point is computed here, once, at `x`."""
 
 
-def stiff_solver(model: Model, y: Array, weights: Array, diagonal: Array, held: Array) -> LinearMap:
+def stiff_solver(model: Model, y: Array, weights: Weights, diagonal: Array, held: Array) -> LinearMap:
     """The Newton system on a face: rows of large weight hardly move, and the `held` variables do not move at all.
 
     The caller gives those variables a diagonal so large that they drop out of the others' equations.

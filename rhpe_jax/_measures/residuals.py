@@ -50,7 +50,10 @@ class Conditions(NamedTuple):
 def conditions(problem: Problem, point: Point, units: Units) -> Conditions:
     box, pushes = problem.box, _bound_multipliers(problem, point, units)
     y_bounds = box.net(pushes)
-    products = jnp.append(-point.y * point.rows, jnp.where(pushes > 0, pushes * box.distance(point.x), 0.0))
+    products = jnp.append(
+        problem.cones.pooled(-point.y * point.rows, jnp.mean),
+        jnp.where(pushes > 0, pushes * box.distance(point.x), 0.0),
+    )
     return Conditions(y_bounds, point.lagrangian_gradient + y_bounds, problem.project_dual(point.rows), products)
 
 

@@ -95,7 +95,7 @@ class _Objective(NamedTuple):
 
 def _span_in_rows(model: Model, point: Point, extent: Array, first: Array) -> Array:
     """How far each variable can go before it changes its rows by their own size."""
-    terms = jnp.abs(point.rows) + model.jacobian.row_sizes(extent)
+    terms = model.problem.cones.pooled(jnp.abs(point.rows) + model.jacobian.row_sizes(extent))
     dust = _DUST * first * model.jacobian.row_sizes(jnp.ones_like(extent))
     weights = jnp.where((terms > dust) & (terms < model.problem.far), 1 / terms, 0.0)
     crowd = jnp.maximum(1.0, jnp.sum(weights > 0) / extent.size).astype(extent.dtype)
@@ -123,7 +123,9 @@ def _row(model: Model, point: Point, length: Array) -> Array:
     # A row such as 0 * x + (0.1 + 0.2 - 0.3) shows no scale to tell round-off from a violation.
     constant = (sizes == 0) & (model.problem.project_dual(point.rows) != 0)
     stand_in = constant * min(1.0, _ROUNDINGS_IN_A_CONSTANT * epsilon(sizes))
-    return _positive_or(sizes + jnp.minimum(jnp.abs(point.rows), model.problem.far) + stand_in, 1.0)
+    return _positive_or(
+        model.problem.cones.pooled(sizes + jnp.minimum(jnp.abs(point.rows), model.problem.far) + stand_in), 1.0
+    )
 
 
 def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Array:
@@ -134,6 +136,6 @@ def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Arr
     value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
     # A curved row flattens as its small set comes near, and its multiplier cannot grow to match in the old units.
     shrinkage = jnp.where(model.problem.structure.curved_rows & (point.rows > 0), _DRIFT / 10, _DRIFT**2)
-    shrunk_rows = row_terms + jnp.abs(point.rows) < units.row / shrinkage
+    shrunk_rows = model.problem.cones.pooled(row_terms + jnp.abs(point.rows)) < units.row / shrinkage
     drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
     return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)

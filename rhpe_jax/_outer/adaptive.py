@@ -10,17 +10,20 @@ from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon, inner
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
+from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, psi
 from rhpe_jax._measures.units import Units
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
 from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
 
-from rhpe_jax._inner.path import K
 _SIGMA = 0.9  # The relative error that an A-step allows.
-_FIRST_STEP, _FIRST_SMOOTHING = 4000.0, 1.5  # Large, so that the first subproblem is nearly the problem.
+_FIRST_STEP = {True: 6e6, False: 1e6}  # If the model is exact or not. So the first subproblem is nearly the problem.
+_WARY_STEP = 4000.0  # Lambda falls to this once the true functions have cut a model's step short.
+_FIRST_SMOOTHING = 1.5  # In units of value, which puts the start well inside the cones.
+_MODEL_CUT = 1e-2  # A model that is not exact is renewed when the smoothing has fallen to this share.
 _POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
+_POLISH_VARIABLES = 20  # No more are counted: one wrong guess in a large problem spoils the step as in a small one.
 _NEWTON_STEPS, _POLISH_NEWTON_STEPS = 30, 3  # For one model. An exact step that needs more guessed its face wrong.
 _EASY_STEPS, _EASY_GROWTH, _GROWTH = 12, 50.0, 15.0  # Lambda grows faster after a centre that took few Newton steps,
 _TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT = 2, 0.003, 0.2  # and lambda times mu falls faster after one that took hardly any.
@@ -36,7 +39,6 @@ class AdaptiveState(NamedTuple):
     centre_y: Array
     step: Array
     smoothing: Array  # Infinite until the units are known.
-    smoothing_ceiling: Array
     centre_smoothing: Array  # As it was when the centre last moved.
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
@@ -65,9 +67,8 @@ class AdaptiveRule:
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
-            step=min(K('LQ',6e6) if self.problem.structure.is_quadratic else K('LC',1e6), 0.1 * self._largest_dual_step) * one,
+            step=min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step) * one,
             smoothing=jnp.inf * one,
-            smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
@@ -111,12 +112,12 @@ class AdaptiveRule:
         return Request(
             prox=self._prox(state, units),
             smoothing=jnp.where(polishing, 0.0, smoothing),
-            smoothing_ceiling=jnp.minimum(K('CEIL',1.5)*units.value, most),
+            smoothing_ceiling=jnp.minimum(_FIRST_SMOOTHING * units.value, most),
             wall_multipliers=state.wall_multipliers,
             exact=polishing,
             relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
             good_enough=jnp.where(thorough, 1e-3, 0.3),
-            cut=jnp.where(state.wary, 0.0, 1e-2),
+            cut=0.0 if self.problem.structure.is_quadratic else jnp.where(state.wary, 0.0, _MODEL_CUT),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
         )
 
@@ -133,14 +134,16 @@ class AdaptiveRule:
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
             wary=state.wary | ~whole,
-            step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, K('WS',4000)), state.step),
+            step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, _WARY_STEP), state.step),
             smoothing=jnp.where(jnp.isnan(solution.psi), request.smoothing, solution.smoothing),
             wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
         )
         smoothed = choose(moves_centre, self._a_step(worked, request.prox, trial), self._stay(worked, solution, trial))
 
         # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
-        merit = psi(self.problem, merit_prox(point, units), point) / (units.value * min(point.x.size, K('PN',20)))
+        merit = psi(self.problem, merit_prox(point, units), point) / (
+            units.value * min(point.x.size, _POLISH_VARIABLES)
+        )
         ripe = converged | (moves_centre & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
         later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
         smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))
@@ -169,7 +172,6 @@ class AdaptiveRule:
             centre_y=centre_y,
             step=step,
             smoothing=smoothing,
-            smoothing_ceiling=0.6 * trial.distance_squared / pair_count(self.problem),
             centre_smoothing=smoothing,
             newton_steps=count(),
             model_solves=count(),
@@ -180,7 +182,6 @@ class AdaptiveRule:
         too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
         return state._replace(
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
-            smoothing_ceiling=jnp.where(solution.solved, state.smoothing_ceiling, jnp.inf),
         )
 
     def resume(self, state: AdaptiveState, point: Point, better: Point) -> tuple[AdaptiveState, Point]:

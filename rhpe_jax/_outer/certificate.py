@@ -34,7 +34,7 @@ def pointwise(problem: Problem, point: Point, slack: Array) -> Certificate:
 
 def with_box(problem: Problem, point: Point, y_bounds: Array) -> Certificate:
     """The triple with the least q, for a method that keeps x in the box and so has no rows for it."""
-    box, triple = problem.box, pointwise(problem, point, jnp.maximum(-point.rows, 0.0))
+    box, triple = problem.box, pointwise(problem, point, problem.cones.project(-point.rows))
     pushes = box.by_side(y_bounds)
     return triple._replace(
         y=jnp.append(point.y, pushes),

@@ -95,7 +95,7 @@ class CertifiedRule:
         new = self.problem.evaluate(solution.point.x, self.problem.project_dual(solution.point.y))
         moves = (solution.steps > 0) & new.is_finite
         one = jnp.ones_like(new.value)
-        return Trial(choose(moves, new, point), one, moves, request.max_steps == 0, one)
+        return Trial(choose(moves, new, point), one, moves, request.max_steps == 0)
 
     def conclude(self, state: CertifiedState, b_step: BStep, units: Units) -> tuple[CertifiedState, Outcome]:
         point, trial = b_step.start, b_step.trial

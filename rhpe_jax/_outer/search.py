@@ -33,7 +33,9 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
     box, prox, exact, target = problem.box, request.prox, request.exact, solution.point
     dx, noise = target.x - point.x, epsilon(point.x)
     # A refused exact step falls back on the old x, with its slack rows' multipliers at 0.
-    y = jnp.where(exact & ~problem.is_equality & (point.y < -units.metric_y * point.rows), 0.0, point.y)
+    y = jnp.where(
+        exact & ~problem.is_equality & problem.cones.is_plain & (point.y < -units.metric_y * point.rows), 0.0, point.y
+    )
 
     def error_at(trial: Point) -> Array:
         return psi(problem, choose(exact, merit_prox(trial, units), prox), trial)
@@ -62,9 +64,7 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
         serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
         polishes = whole & (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
         accepted = finite & jnp.where(exact, polishes, serves)
-        kept = choose(
-            accepted | (exact & finite), Trial(trial, length, accepted, close & accepted, distance), state.kept
-        )
+        kept = choose(accepted | (exact & finite), Trial(trial, length, accepted, close & accepted), state.kept)
 
         low, high = jnp.where(accepted, length, state.low), jnp.where(accepted, state.high, length)
         following = jnp.where(low > 0, jnp.minimum(2 * low, (low + high) / 2), high * jnp.where(high > 0.1, 0.5, 0.1))
@@ -74,5 +74,5 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
 
     zero, no = jnp.zeros_like(old_phi), jnp.array(False)
     remaining = count(jnp.where(jnp.isnan(solution.psi), 0, _EVALUATIONS))
-    first = _Search(Trial(point, zero, no, no, zero), zero + 1, zero, zero + jnp.inf, remaining)
+    first = _Search(Trial(point, zero, no, no), zero + 1, zero, zero + jnp.inf, remaining)
     return while_loop(lambda state: state.remaining > 0, attempt, first).kept

@@ -16,7 +16,6 @@ class Trial(NamedTuple):
     length: Array  # As a share of the model's step.
     accepted: Array
     close: Array  # Near enough to the proximal point for an A-step.
-    distance_squared: Array  # From the centre.
 
 
 class BStep(NamedTuple):

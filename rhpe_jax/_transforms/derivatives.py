@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from rhpe_jax._core.arrays import LinearMap, epsilon, largest
+from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest
+from rhpe_jax._core.cones.cone import Frame
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import varying_axes, while_loop
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._core.settings import own_settings
@@ -24,7 +26,9 @@ _REFINEMENTS = 200
 
 
 class _ActiveSet(NamedTuple):
-    rows: Array  # Those that hold with a positive price.
+    frame: Frame
+    rows: Array  # The coordinates in that frame that hold with a positive price,
+    compliance: Array  # and how far they give way. It is 0 but on the curved part of a cone.
     pinned: Array  # The variables that a bound holds,
     walls: Array  # and which bound that is.
 
@@ -83,7 +87,7 @@ def _nan_unless_zero(solved: Array, tangent: Array) -> Array:
 def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: Result) -> dict[str, Array]:
     problem, (leaves, tree), size = Problem(plan.structure, data), jax.tree.flatten(data), result.x.size
     box, fixed = problem.box, lax.stop_gradient(result)
-    active = _active_set(problem, fixed)
+    active = _active_set(problem, result, fixed.units)
     free = jnp.append(~active.pinned, active.rows)
     # A hair inside the box, where x log x and x**1.5 have finite second derivatives.
     hair = lax.stop_gradient(jnp.where(active.walls & box.walls, box.room(result.x) - box.distance(result.x), 0.0))
@@ -100,48 +104,61 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
     by_point = problem.linearize(functools.partial(conditions, problem), z)
     change, by_value, carried = problem.linearize(of_data, {i: leaves[i] for i in moving})(moving)
     # The envelope theorem: the value needs no linear solve.
-    by_value += jnp.sum(jnp.where(active.rows, result.y * change[size:], 0.0)) - jnp.sum(result.y_bounds * carried)
+    by_value += jnp.sum(jnp.where(result.y != 0, result.y * change[size:], 0.0)) - jnp.sum(result.y_bounds * carried)
     if box.sides:
         change += by_point(jnp.append(carried, jnp.zeros_like(result.y)))
 
     def restricted(values: Array) -> Array:
         return jnp.where(free, values, 0.0)
 
-    approximate = _regularised(plan, *lax.stop_gradient((data, z)), fixed.units, active)
+    def turned(turn: LinearMap, z: Array) -> Array:
+        return z if problem.cones.are_plain else jnp.append(z[:size], turn(z[size:]))
+
+    def kkt_matrix(dz: Array) -> Array:
+        """With the multipliers in the frame."""
+        image = turned(active.frame.into, by_point(turned(active.frame.out_of, restricted(dz))))
+        return restricted(image if problem.cones.are_plain else image - jnp.pad(active.compliance, (size, 0)) * dz)
+
+    approximate = _regularised(plan, *lax.stop_gradient((data, z)), fixed)
     dz = restricted(
         lax.custom_linear_solve(
-            lambda dz: restricted(by_point(restricted(dz))),
-            restricted(-change),
+            kkt_matrix,
+            restricted(turned(active.frame.into, -change)),
             functools.partial(_refine, approximate, fixed.units),
             symmetric=True,
         )
     )
-    dz = _shared(lax.pmean, dz, z)  # It is the same on each, but its type is that of the data.
+    dz = _shared(
+        lax.pmean, turned(active.frame.out_of, dz), z
+    )  # It is the same on each, but its type is that of the data.
     tangents = {"x": dz[:size] + carried, "y": dz[size:], "value": by_value}
     return tangents | (
         {"y_bounds": -jnp.where(active.pinned, (change + by_point(dz))[:size], 0.0)} if box.sides else {}
     )
 
 
-def _active_set(problem: Problem, result: Result) -> _ActiveSet:
+def _active_set(problem: Problem, result: Result, units: Units) -> _ActiveSet:
     box = problem.box
-    rows = problem.is_equality | (result.y > result.units.metric_y * jnp.abs(problem.rows(result.x)))
+    frame, compliance = problem.face_at_answer(
+        result.y, jnp.maximum(problem.rows(result.x), -problem.far), units.metric_y
+    )
     walls = (box.outward * result.y_bounds > 0) | (box.fixed & (result.y_bounds == 0) & (box.outward < 0))
-    return _ActiveSet(rows, box.either(walls), walls)
+    return _ActiveSet(frame, compliance < jnp.inf, finite_or(compliance, 0.0), box.either(walls), walls)
 
 
-def _regularised(plan: Plan, data: Data, z: Array, units: Units, active: _ActiveSet) -> LinearMap:
+def _regularised(plan: Plan, data: Data, z: Array, result: Result) -> LinearMap:
     """Solves the KKT system with the proximal terms added, which make it regular whatever the rank of J or H."""
-    problem, (x, y) = Problem(plan.structure, data), jnp.split(z, [units.length.size])
+    problem, units, (x, y) = Problem(plan.structure, data), result.units, jnp.split(z, [result.x.size])
+    active = _active_set(problem, result, units)
     model, step = plan.backend.models(problem, x)(x, units.length), 0.1 * epsilon(x) ** -0.5
-    weights = jnp.where(active.rows, step * units.metric_y, 0.0)
+    weights = jnp.where(active.rows, 1 / (1 / (step * units.metric_y) + active.compliance), 0.0)
     diagonal = jnp.where(active.pinned, epsilon(x) ** -2, 1 / step) / units.metric_x
-    solve = stiff_solver(model, y, weights, diagonal, active.pinned)
+    solve = stiff_solver(model, y, Weights(weights, active.frame), diagonal, active.pinned)
 
     def apply(right_side: Array) -> Array:
         force, shift = jnp.split(right_side, [x.size])
-        dx = solve(force + model.jacobian.transposed_times(weights * shift))
-        return jnp.append(dx, weights * (model.jacobian.times(dx) - shift))
+        dx = solve(force + model.jacobian.transposed_times(active.frame.out_of(weights * shift)))
+        return jnp.append(dx, weights * (active.frame.into(model.jacobian.times(dx)) - shift))
 
     return apply
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest, scramble, tiny
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import packed_while_loop, when
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
@@ -40,7 +41,7 @@ class _Face(NamedTuple):
     """What holds the Newton step back, apart from the Hessian."""
 
     held: Array  # The variables that a bound holds.
-    weights: Array  # Of the active rows.
+    weights: Weights  # Of the active rows.
     diagonal: Array  # Keeps round-off from sending the step far along a flat direction.
 
 
@@ -76,11 +77,11 @@ def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances:
 
 
 def _face(model: Model, point: Point, y_bounds: Array, forces: Array, units: Units) -> _Face:
-    noise, active = epsilon(point.x), model.problem.is_equality | (point.y > units.metric_y * jnp.abs(point.rows))
+    noise, (frame, compliance) = epsilon(point.x), model.problem.face_at_answer(point.y, point.rows, units.metric_y)
     flat = noise * forces / units.extent(point.x) + noise**_RESOLUTION * model.hessian.diagonal()
     return _Face(
         held=(y_bounds != 0) | model.problem.box.fixed,
-        weights=jnp.where(active, _STIFFNESS * units.metric_y, 0.0),
+        weights=Weights(1 / (1 / (_STIFFNESS * units.metric_y) + compliance), frame),
         diagonal=flat + noise**2 / units.metric_x,
     )
 
@@ -89,8 +90,14 @@ def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Arra
     box, slope_at = model.problem.box, _lagrangian_gradient(model.problem, point.y, face.held)
     step, slope = _newton_step(model, point, face, units)
     rate = model.jacobian.times(step)
-    restraint = inner(face.weights * rate, rate) + inner(face.diagonal * step, step)
-    longest = _longest(model.problem, point, step, jnp.where(face.weights > 0, 0.0, rate), units)
+    restraint = inner(face.weights.times(rate), rate) + inner(face.diagonal * step, step)
+    longest = _longest(
+        model.problem,
+        point,
+        step,
+        jnp.where(model.problem.cones.is_plain & (face.weights.values == 0), rate, 0.0),
+        units,
+    )
 
     def slope_after(length: Array) -> Array:
         x = point.x + length * step
@@ -118,7 +125,7 @@ def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> tuple
     gradient -= finite_or(curvature(beside - point.x), 0.0)
 
     def product(step: Array) -> Array:
-        stiff = jacobian.transposed_times(face.weights * jacobian.times(step))
+        stiff = jacobian.transposed_times(face.weights.times(jacobian.times(step)))
         return jnp.where(face.held, 0.0, finite_or(curvature(step), 0.0) + stiff + face.diagonal * step)
 
     diagonal = face.diagonal + jnp.where(face.held, noise**-2, 10 * noise) / units.metric_x

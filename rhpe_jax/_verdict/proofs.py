@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest, scramble
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import when
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
@@ -41,7 +42,9 @@ def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance
     """Multipliers y with y'g > 0 at a point that minimises y'g over the box, and so everywhere in it."""
     problem, box, extent = model.problem, model.problem.box, units.extent(point.x)
     row_terms = model.jacobian.row_sizes(extent)
-    y = _leading(point.y, jnp.abs(point.y) * (row_terms + jnp.abs(problem.project_dual(point.rows))))
+    y = _leading(
+        point.y, problem.cones.pooled(jnp.abs(point.y) * (row_terms + jnp.abs(problem.project_dual(point.rows))))
+    )
     slope = problem.pull_back(point.x, y)
     terms = model.jacobian.column_sizes(jnp.abs(y)) + model.row_hessian_diagonal(y) * extent
     # How far y'g can fall by each variable: to the wall that stops it, or by round-off if its slope cancels.
@@ -74,14 +77,21 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
     slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
     ray = step / largest(step / lengths)
     still = box.blocks(ray) | (jnp.abs(ray) < slight**2 * lengths)
-    along = problem.is_equality | (model.jacobian.times(ray) > -slight * model.jacobian.row_sizes(jnp.abs(ray)))
+    frame, sizes = (
+        problem.cones.frame(model.jacobian.times(ray)),
+        problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray))),
+    )
+    along = problem.is_equality | (jnp.minimum(frame.first, frame.second) > -slight * sizes)
     diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
-    weights = jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0)
+    weights = Weights(jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0), frame)
     solve = stiff_solver(model, units.first_value / units.first_row, weights, diagonal, still)
 
     def improve(index: Array, ray: Array) -> Array:
         # The last rounds only refine the rows, whose residuals can be computed more exactly than the matrix.
-        early, drift = index < _INVERSE_ITERATIONS, model.jacobian.transposed_times(weights * model.jacobian.times(ray))
+        early, drift = (
+            index < _INVERSE_ITERATIONS,
+            model.jacobian.transposed_times(weights.times(model.jacobian.times(ray))),
+        )
         change = solve(jnp.where(early, diagonal * ray, drift))
         return jnp.where(early, change, ray - change)
 
@@ -100,8 +110,10 @@ def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
     slopes, blur = _slopes_along(problem, point.x, ray, distances)
     # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
     falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
-    tightening = jnp.abs(problem.project_dual(slopes[:, 1:])) - blur[:, 1:]
-    return Proof(falls & jnp.all(tightening <= tolerance * model.jacobian.row_sizes(jnp.abs(ray))), ray)
+    tightening = jnp.abs(jax.vmap(problem.project_dual)(slopes[:, 1:])) - blur[:, 1:]
+    return Proof(
+        falls & jnp.all(tightening <= tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))), ray
+    )
 
 
 def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> tuple[Array, Array]:

@@ -101,7 +101,7 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
 def _terms(model: Model, point: Point, found: Conditions) -> _Terms:
     # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
     size, prices = jnp.abs(point.x), jnp.abs(point.y)
-    rows = model.jacobian.row_sizes(size)
+    rows = model.problem.cones.pooled(model.jacobian.row_sizes(size))
     gap = total(prices * rows, jnp.abs(found.y_bounds) * size)
     return _Terms(model.jacobian.column_sizes(prices), model.hessian.sizes(size), rows, gap)
 
@@ -124,8 +124,8 @@ def _users_allowance(
     roundings = _roundings(relative)
     return Allowance(
         absolute + relative * largest(forces) + caps.damped(share) * largest(terms.spring),
-        absolute + jnp.minimum(caps.damped(share), roundings) * terms.rows + relative * jnp.minimum(terms.rows, 1.0),
-        absolute + jnp.minimum(share, roundings) * terms.gap + relative * jnp.minimum(terms.gap, jnp.abs(value)),
+        absolute + jnp.minimum(caps.damped(share), roundings) * terms.rows + share * jnp.minimum(terms.rows, 1.0),
+        absolute + jnp.minimum(share, roundings) * terms.gap + share * jnp.minimum(terms.gap, jnp.abs(value)),
     )
 
 
@@ -154,7 +154,10 @@ def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tol
 def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, caps: _Caps, own: Array) -> Array:
     """Even if round-off has hidden a part of each violation."""
     broken = problem.project_dual(point.rows)
-    blurred = jnp.where(problem.is_equality, jnp.abs(point.rows), point.rows) + epsilon(point.x) * terms.rows
+    blurred = (
+        jnp.where(problem.is_equality | ~problem.cones.is_plain, jnp.abs(broken), point.rows)
+        + epsilon(point.x) * terms.rows
+    )
     within_tolerance = jnp.abs(broken) <= 2 * own + _roundings(own) * terms.rows * jnp.minimum(
         1.0, _NEAR / caps.farness
     )

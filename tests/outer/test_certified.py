@@ -220,8 +220,13 @@ def test_float32(float32):
     assert_allclose(sol.x, HALF, atol=1e-4)
 
 
-def test_an_unfinished_solve_gives_its_best_point_and_the_last_ones_certificate(run):
-    worst = np.max(run.after.residuals, axis=0)[1:]
-    assert np.all(np.diff(worst[worst > 1e-7]) <= 0)
-    assert np.any(run.after.x != run.after.certificate.x)
-    assert_allclose(run.after.value, jax.vmap(f)(run.after.x), atol=1e-14)
+def test_an_unfinished_solve_gives_its_best_point_and_the_last_ones_certificate():
+    def swinging(x):  # With a constant that is far too small, Newton's steps overshoot.
+        return jnp.sqrt(1 + x**2)
+
+    sol = jax.vmap(lambda k: rhpe.solve(swinging, None, 2.0, method=rhpe.Certified(1e-6, 0), max_steps=k))(
+        np.arange(1, 9)
+    )
+    assert np.all(np.diff(sol.residuals.stationarity) <= 0) and np.any(sol.x != sol.certificate.x[:, 0])
+    assert_allclose(sol.value, swinging(sol.x))
+    assert_allclose(sol.certificate.p, sol.certificate.x / swinging(sol.certificate.x))

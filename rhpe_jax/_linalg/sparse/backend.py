@@ -15,6 +15,7 @@ from rhpe_jax._analysis.fingerprint import digest
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import QUADRATIC, Problem
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.sparse.bordered import Bordered
@@ -22,6 +23,7 @@ from rhpe_jax._linalg.sparse.general import General
 from rhpe_jax._linalg.sparse.matrix import Matrix, Shape, Values, numbered, put, take, without
 from rhpe_jax._linalg.sparse.ordering import Arrangement
 from rhpe_jax._linalg.sparse.system import Factorisation, System
+from rhpe_jax._linalg.sparse.turning import Turning
 
 
 class _Plan(NamedTuple):
@@ -31,6 +33,7 @@ class _Plan(NamedTuple):
     jacobian: Shape
     diagonal: Array  # The Hessian's scattered entry for each variable, or one past the last.
     factorisation: Factorisation
+    turning: Turning | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,17 +45,19 @@ class Sparse:
     plan: _Plan = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, patterns: Patterns, arrangement: Arrangement | None) -> "Sparse":
+    def of(cls, patterns: Patterns, arrangement: Arrangement | None, is_plain: np.ndarray) -> "Sparse":
         """With no arrangement as a band, the factorisation is the general one."""
         if arrangement:
             border, rows, columns = arrangement.border, arrangement.dense_rows, arrangement.border
         else:
             border, rows, columns = _longest_rows(patterns.hessian), _longest_rows(patterns.jacobian), np.zeros(0, int)
+            rows = rows[is_plain[rows]]
         hessian, jacobian = Shape.of(patterns.hessian, border, border), Shape.of(patterns.jacobian, rows, columns)
         entries = numbered(without(patterns.hessian, border, border)).tocoo()
         diagonal, on = np.full(entries.shape[0], entries.nnz, np.int32), entries.row == entries.col
         diagonal[entries.row[on]] = entries.data[on]
         factorisation = Bordered.of(patterns, arrangement) if arrangement else General.of(patterns, hessian, jacobian)
+        turning = None if is_plain.all() else Turning.of(without(patterns.jacobian, rows, columns), is_plain)
         summary = Summary(
             backend="sparse",
             factorisation="band" if arrangement else "general",
@@ -63,7 +68,7 @@ class Sparse:
             dense_rows=len(rows),
         )
         key = tuple(digest(part) for pattern in patterns for part in (pattern.indptr, pattern.indices))
-        return cls(key, summary, _Plan(hessian, jacobian, diagonal, factorisation))  # type: ignore[arg-type]
+        return cls(key, summary, _Plan(hessian, jacobian, diagonal, factorisation, turning))  # type: ignore[arg-type]
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         # The barrier keeps XLA from computing with the indices while it compiles, which is slow.
@@ -186,10 +191,12 @@ class SparseModel:
             return jnp.zeros_like(self.x)
         return SparseHessian(self.plan, self._row_hessian(y)).diagonal()
 
-    def newton_solver(self, y: Array, weights: Array, diagonal: Array, tilt: Values | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Values | None = None) -> LinearMap:
         hessian, jacobian = self.hessian.matrix, self.jacobian
         if self.problem.structure.curved_rows:
             hessian = hessian.plus(self._row_hessian(y))
-        return self.plan.factorisation.solver(
-            System(hessian, diagonal, jacobian.matrix(tilt), weights, jacobian.prepared(tilt))
-        )
+        matrix, prepared, factorisation = jacobian.matrix(tilt), jacobian.prepared(tilt), self.plan.factorisation
+        if self.plan.turning is not None:
+            matrix = self.plan.turning.into(weights.frame, matrix)
+            prepared = factorisation.prepare(matrix)
+        return factorisation.solver(System(hessian, diagonal, matrix, weights.values, prepared))

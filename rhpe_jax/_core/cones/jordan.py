@@ -1,0 +1,42 @@
+"""The scaling of Y. Nesterov and M. Todd for any cone, from its frames and its product."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpe_jax._core.arrays import LinearMap, epsilon, tiny
+from rhpe_jax._core.cones.cone import Cone, Frame, Scaling
+
+
+def nesterov_todd(cone: Cone, product: Callable[[Array, Array], Array], y: Array, slacks: Array) -> Scaling:
+    def frame_of(vector: Array) -> Frame:
+        """Round-off must not take an eigenvalue to 0."""
+        frame = cone.frame(vector)
+        largest = jnp.abs(frame.first).reshape(-1, cone.count).max(0)
+        floor = jnp.tile(epsilon(vector) * largest + tiny(vector) ** 0.5, cone.size // cone.count)
+        return frame._replace(first=jnp.maximum(frame.first, floor), second=jnp.maximum(frame.second, floor))
+
+    def root(frame: Frame) -> Array:
+        return frame.out_of(jnp.where(cone.is_eigenvalue, jnp.sqrt(frame.first), 0.0))
+
+    def sandwich(frame: Frame, power: float) -> LinearMap:
+        """For matrices, a^power b a^power."""
+        factors = frame.first**power * frame.second**power
+        return lambda vector: frame.out_of(factors * frame.into(vector))
+
+    of_y = frame_of(y)
+    # The point g with g y g = s. Both y and s are then one point v, seen from either side.
+    g = sandwich(of_y, -0.5)(root(frame_of(sandwich(of_y, 0.5)(slacks))))
+    of_g = frame_of(g)
+    grow, shrink = sandwich(of_g, 0.5), sandwich(of_g, -0.5)
+    of_v = frame_of(grow(y))
+    relative = sandwich(of_v, -0.5)
+
+    def slack_for(target: Array) -> Array:
+        return grow(of_v.out_of(2 * of_v.into(target) / (of_v.first + of_v.second)))
+
+    def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
+        return cone.frame(relative(grow(dy))).first, cone.frame(relative(shrink(ds))).first
+
+    return Scaling(g, of_g.first * of_g.second, slack_for, lambda dy, ds: product(grow(dy), shrink(ds)), shrinkage)

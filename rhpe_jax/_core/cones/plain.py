@@ -1,0 +1,37 @@
+"""Plain rows: each is a cone of its own, and its own eigenvalue."""
+
+import dataclasses
+
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.cones.cone import Frame, Scaling
+
+
+def unchanged(vector: Array) -> Array:
+    return vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Plain:
+    count: int
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    @property
+    def is_eigenvalue(self) -> np.ndarray:
+        return np.ones(self.count, bool)
+
+    @property
+    def identity(self) -> np.ndarray:
+        return np.ones(self.count)
+
+    def frame(self, vector: Array) -> Frame:
+        return Frame(vector, vector, unchanged, unchanged)
+
+    def scaling(self, y: Array, slacks: Array) -> Scaling:
+        return Scaling(
+            y, slacks / y, lambda target: target / y, lambda dy, ds: dy * ds, lambda dy, ds: (dy / y, ds / slacks)
+        )

@@ -1,0 +1,72 @@
+"""Second-order cones: (t, u) with |u| <= t. The eigenvalues are (t + |u|) and (t - |u|), over the root of 2."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.arrays import tiny
+from rhpe_jax._core.cones.cone import Frame, Scaling
+from rhpe_jax._core.cones.jordan import nesterov_todd
+
+_HALF = math.sqrt(0.5)
+
+
+@dataclasses.dataclass(frozen=True)
+class SecondOrder:
+    count: int
+    length: int  # Of t and u together.
+
+    @property
+    def size(self) -> int:
+        return self.count * self.length
+
+    @property
+    def is_eigenvalue(self) -> np.ndarray:
+        return np.repeat(np.arange(self.length) < 2, self.count)
+
+    @property
+    def identity(self) -> np.ndarray:
+        return np.repeat(np.arange(self.length) == 0, self.count) / _HALF
+
+    def _parts(self, rows: Array) -> tuple[Array, Array]:
+        by_cone = rows.reshape(self.length, self.count, -1)
+        return by_cone[:1], by_cone[1:]
+
+    def frame(self, vector: Array) -> Frame:
+        """A reflection turns u onto the first axis, so no dense block is formed."""
+        t, u = self._parts(vector)
+        squared, axis = jnp.sum(u**2, 0), (np.arange(self.length - 1) == 0)[:, None, None].astype(vector.dtype)
+        at_apex = squared <= tiny(vector)
+        radius = jnp.sqrt(jnp.where(at_apex, 1.0, squared))
+        direction, radius = jnp.where(at_apex, axis, u / radius), jnp.where(at_apex, 0.0, radius)
+        sign = jnp.where(direction[:1] < 0, -1.0, 1.0).astype(vector.dtype)
+        normal = direction + sign * axis
+
+        def reflect(v: Array) -> Array:
+            return v - normal * (jnp.sum(normal * v, 0) / jnp.abs(normal[:1]))
+
+        def into(rows: Array) -> Array:
+            t, u = self._parts(rows)
+            along, across = jnp.split(reflect(u), [1])
+            return jnp.concatenate([_HALF * (t - sign * along), _HALF * (t + sign * along), across]).reshape(rows.shape)
+
+        def out_of(rows: Array) -> Array:
+            upper, rest = self._parts(rows)
+            lower, across = jnp.split(rest, [1])
+            u = reflect(jnp.concatenate([_HALF * sign * (lower - upper), across]))
+            return jnp.concatenate([_HALF * (upper + lower), u]).reshape(rows.shape)
+
+        upper, lower, place = _HALF * (t + radius), _HALF * (t - radius), np.arange(self.length)[:, None, None]
+        return Frame(
+            jnp.where(place == 1, lower, upper).ravel(), jnp.where(place == 0, upper, lower).ravel(), into, out_of
+        )
+
+    def scaling(self, y: Array, slacks: Array) -> Scaling:
+        return nesterov_todd(self, self._product, y, slacks)
+
+    def _product(self, a: Array, b: Array) -> Array:
+        (s, u), (t, v) = self._parts(a), self._parts(b)
+        return _HALF * jnp.concatenate([s * t + jnp.sum(u * v, 0), s * v + t * u]).ravel()

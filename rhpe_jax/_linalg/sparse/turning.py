@@ -1,0 +1,47 @@
+"""Turns a sparse Jacobian into a frame of the cones, where the weights are diagonal. That mixes each cone's rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from rhpe_jax._analysis.sparsity.dependence import TooDense, ones_at, row_counts
+from rhpe_jax._core.cones.cone import Frame
+from rhpe_jax._core.cones.product import Cones
+from rhpe_jax._linalg.sparse.matrix import Matrix, put, take
+
+_ENTRIES = 2e7
+
+
+def shared_within_cones(pattern: sparse.csr_array, cones: Cones) -> sparse.csr_array:
+    """Each row gets the entries of all the rows of its cone."""
+    if cones.are_plain:
+        return pattern
+    owners = cones.owners
+    by_cone = ones_at(owners, np.arange(len(owners)), (owners.max() + 1, len(owners))) @ pattern
+    if row_counts(by_cone)[owners[~cones.is_plain]].max() * len(owners) > _ENTRIES:
+        raise TooDense
+    by_cone.sum_duplicates()
+    return by_cone[owners]
+
+
+class Turning(NamedTuple):
+    slots: Array  # The entries of each cone's rows, side by side. Any other slot points past the last entry.
+    entries: Array  # Those that are in a cone,
+    places: Array  # and their flat places among the slots.
+
+    @classmethod
+    def of(cls, scattered: sparse.csr_array, is_plain: np.ndarray) -> "Turning":
+        counts = np.where(is_plain, 0, row_counts(scattered))[:, None]
+        place = np.arange(max(counts.max(), 1))
+        slots = np.where(place < counts, scattered.indptr[:-1, None] + place, scattered.nnz).astype(np.int32)
+        return cls(slots, slots[place < counts], np.flatnonzero(place < counts).astype(np.int32))  # type: ignore[arg-type]
+
+    def into(self, frame: Frame, matrix: Matrix) -> Matrix:
+        values = matrix.values
+        turned = frame.into(take(jnp.append(values.entries, 0.0), self.slots))
+        entries = put(values.entries, self.entries, take(turned.ravel(), self.places))
+        columns = frame.into(values.columns) if values.columns.size else values.columns
+        return Matrix(matrix.shape, values._replace(entries=entries, columns=columns))
