@@ -15,6 +15,10 @@ def degree(jaxpr: Any) -> int:
     return max(_Degrees().run(jaxpr, [CONSTANT] * (len(jaxpr.invars) - 1) + [AFFINE]), default=CONSTANT)
 
 
+def output_degrees(equation: Any, inputs: list[int]) -> list[int]:
+    return _Degrees().apply(equation, inputs)
+
+
 class _Degrees(Walker[int]):
     rules = _RULES
 

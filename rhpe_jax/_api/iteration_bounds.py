@@ -63,9 +63,9 @@ def iteration_bounds(
     """
     if not isinstance(method, Certified):
         raise TypeError("`method` must be rhpe.Certified(...): `Adaptive` has no proved iteration bound.")
-    plan, layouts, inputs = prepare(Statement(f, g, eq, args, x0, bounds), Settings(method, warm_start=warm_start))
+    plan, layouts, inputs, *_ = prepare(Statement(f, g, eq, args, x0, bounds), Settings(method, warm_start=warm_start))
     with own_settings():
-        return _bounds(plan.structure, *flat_inputs(plan.structure, layouts, inputs), distance, delta, eps)
+        return _bounds(plan.structure, *flat_inputs(plan, layouts, inputs), distance, delta, eps)
 
 
 def _bounds(

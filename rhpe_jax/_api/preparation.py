@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rhpe_jax._api import checks
-from rhpe_jax._api.solution import Solution
+from rhpe_jax._api.kinks import lifted
+from rhpe_jax._api.solution import Note, Solution
 from rhpe_jax._api.tracing import Statement, trace
 from rhpe_jax._core.arrays import choose
+from rhpe_jax._core.box import Box
 from rhpe_jax._core.control_flow import vary, varying_axes
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.problem import Data, Structure
@@ -40,6 +42,7 @@ class WarmStart(NamedTuple):
     y_eq: Any
     y_bounds: Any
     status: Array
+    lifted: Any
 
 
 class Inputs(NamedTuple):
@@ -55,7 +58,15 @@ class Inputs(NamedTuple):
     max_steps: Any
 
 
-def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, Inputs]:
+class Prepared(NamedTuple):
+    plan: Plan
+    layouts: Layouts
+    inputs: Inputs
+    note: Note
+    is_uncertain: bool  # Whether the problem may have to be solved again without lifting.
+
+
+def prepare(statement: Statement, settings: Settings, lifts: bool = True) -> Prepared:
     """Checks and traces the arguments, and sorts them into what is static and what is data."""
     checks.functions(statement.f, statement.g, statement.eq, statement.args)
     x0, dtype = checks.start(statement.x0)
@@ -69,29 +80,32 @@ def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, In
         checks.method(settings.method, layouts.g, dtype),
         checks.bounds(statement.bounds, statement.x0, layouts.x, dtype),
     )
+    problem = lifted(traced, lifts and isinstance(method, Adaptive))
+    added_rows = problem.lifting.added_rows if problem.lifting else 0
     structure = Structure(
-        objective=traced.objective.function(),
-        rows=traced.rows.function(),
-        variables=layouts.x.size,
-        inequalities=layouts.g.size,
+        objective=problem.objective.function(),
+        rows=problem.rows.function(),
+        variables=problem.objective.program.jaxpr.invars[-1].aval.size,
+        inequalities=layouts.g.size + added_rows,
         equalities=layouts.eq.size,
         sides=tuple(sides),
         bounds_are_rows=isinstance(method, Certified),
         axes=traced.axes,
+        further_cones=problem.cones,
     )
     backend = choose_backend(
         method.linear_solver if isinstance(method, Adaptive) else "dense",
         structure,
-        traced.objective.program,
-        traced.rows.program,
+        problem.objective.program,
+        problem.rows.program,
     )
 
     max_steps = checks.max_steps(_MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps)
     if settings.history and isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With history=True, `max_steps` sets the history's length, so it must be a Python integer.")
     inputs = Inputs(
-        objective_data=traced.objective.program.data,
-        row_data=traced.rows.program.data,
+        objective_data=problem.objective.program.data,
+        row_data=problem.rows.program.data,
         x0=x0,
         bounds=sides,
         warm_start=_warm_start(settings.warm_start, layouts, bool(sides)),
@@ -99,8 +113,10 @@ def prepare(statement: Statement, settings: Settings) -> tuple[Plan, Layouts, In
         tolerances=Tolerances(_tolerance("atol", settings.atol, dtype), _tolerance("rtol", settings.rtol, dtype)),
         max_steps=max_steps,
     )
-    plan = Plan(structure, backend, int(max_steps) if settings.history else None, bool(settings.progress))
-    return plan, layouts, inputs
+    plan = Plan(
+        structure, backend, int(max_steps) if settings.history else None, bool(settings.progress), problem.lifting
+    )
+    return Prepared(plan, layouts, inputs, Note(backend.summary, problem.lines), problem.is_uncertain)
 
 
 def _tolerance(name: str, given: Any, dtype: Any) -> Any:
@@ -118,22 +134,44 @@ def _warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) ->
                 f"`warm_start.{name}` has shape {given}, but this problem needs {layout}. "
                 "Pass the solution of a problem with the same shapes."
             )
-    return WarmStart(earlier.x, earlier.y, earlier.y_eq, earlier.y_bounds if has_bounds else None, earlier.status)
+    return WarmStart(
+        earlier.x, earlier.y, earlier.y_eq, earlier.y_bounds if has_bounds else None, earlier.status, earlier._lifted
+    )
 
 
-def flat_inputs(structure: Structure, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:
-    dtype, axes = inputs.tolerances.absolute.dtype, structure.axes
-    shapes = [
-        (2, *shape) if twice else shape for shape, twice in zip(layouts.x.shapes, layouts.x.is_complex, strict=True)
-    ]
-    sides = [flatten(list(map(jnp.broadcast_to, inputs.bounds[side], shapes)), dtype) for side in structure.sides]
-    limits = jnp.stack(sides) if sides else jnp.zeros((0, structure.variables), dtype)
-    x, y, warm = flatten(inputs.x0, dtype), jnp.zeros(structure.row_count, dtype), None
-    if (old := inputs.warm_start) is not None:
+def flat_inputs(plan: Plan, layouts: Layouts, inputs: Inputs) -> tuple[Data, Controls]:
+    structure, dtype = plan.structure, inputs.tolerances.absolute.dtype
+    limits, x = _limits(structure, layouts.x, inputs.bounds, dtype), vary(flatten(inputs.x0, dtype), structure.axes)
+    y, warm, old = jnp.zeros(structure.row_count, dtype), None, inputs.warm_start
+
+    def with_lifted(x: Array) -> Array:
+        if plan.lifting is None or x.size == structure.variables:
+            return x
+        data, x = lax.stop_gradient((inputs.objective_data, Box(limits[:, : x.size], structure.sides).clip(x)))
+        return plan.lifting.first_point(data, x)
+
+    if old is not None:
+        old_x, old_y = flatten(old.x, dtype), flatten((old.y, old.y_eq), dtype)
         y_bounds = jnp.zeros_like(x) if old.y_bounds is None else flatten(old.y_bounds, dtype)
-        pair = flatten(old.x, dtype), structure.join_multipliers(flatten((old.y, old.y_eq), dtype), y_bounds)
+        old_y = structure.join_multipliers(old_y, y_bounds)
+        if plan.lifting and old_y.size < y.size:
+            fits = old.lifted is not None and old.lifted.shape == (y.size - old_y.size,)
+            old_y = plan.lifting.join_rows(old_y, old.lifted.astype(dtype) if fits else y[old_y.size :])
         warm = (old.status == Status.SOLVED) | (old.status == Status.MAX_STEPS) | (old.status == Status.STALLED)
-        warm &= jnp.isfinite(jnp.concatenate(pair)).all()
-        x, y = choose(warm, pair, (x, y))
-    controls = Controls(x, y, warm, inputs.method, inputs.tolerances, inputs.max_steps)
-    return Data(inputs.objective_data, inputs.row_data, vary(limits, axes)), vary(controls, axes)
+        warm &= jnp.isfinite(jnp.append(old_x, old_y)).all()
+        x, y = choose(warm, (old_x, old_y), (x, y))
+    controls = Controls(with_lifted(x), y, warm, inputs.method, inputs.tolerances, inputs.max_steps)
+    return Data(inputs.objective_data, inputs.row_data, vary(limits, structure.axes)), vary(controls, structure.axes)
+
+
+def _limits(structure: Structure, x: Layout, bounds: dict[int, list[Any]], dtype: Any) -> Array:
+    """A row for each side. Lifted variables have no bounds."""
+    shapes = [(2, *shape) if twice else shape for shape, twice in zip(x.shapes, x.is_complex, strict=True)]
+    sides = [
+        flatten(
+            [*map(jnp.broadcast_to, bounds[side], shapes), jnp.full(structure.variables - x.size, side * jnp.inf)],
+            dtype,
+        )
+        for side in structure.sides
+    ]
+    return jnp.stack(sides) if sides else jnp.zeros((0, structure.variables), dtype)

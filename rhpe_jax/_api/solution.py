@@ -27,6 +27,7 @@ class Note:
     """All notes are equal, so that solutions stay one kind of pytree however each was found."""
 
     summary: Summary = dataclasses.field(compare=False)
+    lines: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # Where doubtful kinks were written.
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +56,7 @@ class Solution:
     _packed_report: Array
     _report_layout: Layout = dataclasses.field(metadata={"static": True})
     _note: Note = dataclasses.field(metadata={"static": True})
+    _lifted: Array | None = None  # The multipliers of the rows that stand for kinks, for a warm start.
 
     @property
     def structure(self) -> Summary:
@@ -121,6 +123,7 @@ def _describe_one(solution: Solution) -> list[str]:
         f"steps      {stats.extragradient_steps} extragradient, {stats.model_solves} model solves, "
         f"{stats.newton_steps} Newton",
         *([] if solution.structure.factorisation is None else [f"structure  {solution.structure}"]),
+        *(f"kink       check its sign at {line}" for line in solution._note.lines if status == Status.NONCONVEX),
     ]
 
 

@@ -14,14 +14,15 @@ from rhpe_jax._api.arguments import in_order_of
 from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, prepare
 from rhpe_jax._api.solution import Note, Report, Solution
 from rhpe_jax._api.tracing import Statement, UserFunction
+from rhpe_jax._core.arrays import choose
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._outer import loop
+from rhpe_jax._outer import lifted, loop
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
 from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
 from rhpe_jax._transforms.derivatives import differentiable
-from rhpe_jax._verdict.status import RUNNING
+from rhpe_jax._verdict.status import RUNNING, Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
 
@@ -74,21 +75,33 @@ def solve(
     return solve_statement(Statement(f, g, eq, args, x0, bounds), settings)
 
 
-def solve_statement(statement: Statement, settings: Settings) -> Solution:
+def solve_statement(statement: Statement, settings: Settings, lifts: bool = True) -> Solution:
     with without_automatic_mesh():
-        plan, layouts, inputs = prepare(statement, settings)
+        plan, layouts, inputs, note, is_uncertain = prepare(statement, settings, lifts)
     solution = _compiled(plan, layouts)(inputs)
-    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=Note(plan.backend.summary))
+    if is_uncertain:
+        solution = _or_as_written(solution, statement, settings._replace(max_steps=inputs.max_steps))
+    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=note)
+
+
+def _or_as_written(first: Solution, statement: Statement, settings: Settings) -> Solution:
+    """Lifting can spoil a problem that is convex only as a whole. If it failed, the problem is solved as written."""
+    settled = first.success | (first.status == int(Status.INFEASIBLE))
+    if not isinstance(settled, jax.core.Tracer):
+        if settled:
+            return first
+    elif not settings.history:
+        settings = settings._replace(max_steps=jnp.where(settled, 0, settings.max_steps))
+    written = solve_statement(statement, settings, lifts=False)
+    return choose(settled, first, dataclasses.replace(written, _lifted=first._lifted))
 
 
 def solve_by_passes(statement: Statement, settings: Settings) -> Iterator[Solution]:
     """The solution after each pass, for a caller outside `jit` that wants to watch or to stop the solve."""
-    plan, layouts, inputs = prepare(statement, settings)
+    plan, layouts, inputs, *_ = prepare(statement, settings)
     one_pass = _compiled_pass(plan, layouts)
     with own_settings():
-        shapes = jax.eval_shape(
-            lambda inputs: loop.proceed(plan, *flat_inputs(plan.structure, layouts, inputs), None)[0], inputs
-        )
+        shapes = jax.eval_shape(lambda inputs: loop.proceed(plan, *flat_inputs(plan, layouts, inputs), None)[0], inputs)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     while True:
         state, solution = one_pass(
@@ -104,8 +117,9 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
     @jax.jit
     @own_settings()
     def one_pass(inputs: Inputs, state: loop.State) -> tuple[loop.State, Solution]:
-        state, result = loop.proceed(plan, *flat_inputs(plan.structure, layouts, inputs), state)
-        return state, _solution(plan, layouts, result)
+        data, controls = flat_inputs(plan, layouts, inputs)
+        state, result = loop.proceed(plan, data, controls, state)
+        return state, _solution(plan, layouts, lifted.judged(plan, data, controls, result))
 
     return one_pass
 
@@ -113,8 +127,8 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
 @functools.lru_cache(maxsize=_COMPILED_SOLVERS)
 def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
-    flatten_inputs = jax.jit(functools.partial(flat_inputs, plan.structure, layouts))
-    run = differentiable(plan, batchable(plan.structure, functools.partial(loop.run, plan)))
+    flatten_inputs = jax.jit(functools.partial(flat_inputs, plan, layouts))
+    run = differentiable(plan, batchable(plan.structure, functools.partial(lifted.run, plan)))
     shape_result = jax.jit(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:
@@ -128,6 +142,7 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
 def _solution(plan: Plan, layouts: Layouts, result: Result) -> Solution:
     structure = plan.structure
     y, y_eq, y_bounds = structure.split_multipliers(result.y, result.y_bounds)
+    added = plan.lifting.split_rows(result.y)[1] if plan.lifting and layouts.x.size < structure.variables else None
     report = Report(result.residuals, layouts.x.unflatten(result.direction), *result.certificates)
     return Solution(
         x=layouts.x.unflatten(result.x),
@@ -141,4 +156,5 @@ def _solution(plan: Plan, layouts: Layouts, result: Result) -> Solution:
         _packed_report=flatten(report, y.dtype),
         _report_layout=Layout.of(report),
         _note=Note(plan.backend.summary),
+        _lifted=added,
     )

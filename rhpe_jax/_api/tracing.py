@@ -81,7 +81,8 @@ def trace(statement: Statement, dtype: Any, axes: frozenset[Any]) -> Traced:
 
     def rows(args: tuple[Any, ...], flat: Array) -> Array:
         point = unflatten(flat)
-        return alike(flatten([call("g", point, args), call("eq", point, args)], dtype), flat)
+        g, eq = (flatten(call(name, point, args), dtype) for name in ("g", "eq"))
+        return alike(jnp.concatenate([g, eq]) if g.size and eq.size else eq if eq.size else g, flat)
 
     point = vary(jnp.zeros(x.size, dtype), axes) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
     traces = [_trace_one(function, statement.args, point) for function in (objective, rows)]

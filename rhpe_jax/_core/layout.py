@@ -25,7 +25,7 @@ class Layout:
         return sum(math.prod(shape) * (1 + twice) for shape, twice in zip(self.shapes, self.is_complex, strict=True))
 
     def unflatten(self, flat: Array) -> Any:
-        """Leading axes of `flat` are kept as batch axes."""
+        """Leading axes of `flat` are kept as batch axes, and entries past the layout's own are left out."""
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
             end = start + math.prod(shape) * (1 + is_complex)

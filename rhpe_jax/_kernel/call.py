@@ -85,7 +85,7 @@ def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
     @jax.jit
     def kernel(*filled: Array) -> list[Array]:
         # XLA aborts on a kernel with an input that it has optimised away. So each output depends on each input.
-        always = sum(jnp.int32(given[(0,) * given.ndim] != 0) for given in filled) >= 0
+        always = sum((jnp.int32(given[(0,) * given.ndim] != 0) for given in filled), jnp.int32(0)) >= 0
         outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program)
         # It also fails on a kernel with just one output.
         return [*(jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size), always]

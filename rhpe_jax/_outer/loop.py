@@ -8,6 +8,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon
 from rhpe_jax._core.control_flow import when, while_loop
+from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._inner.newton import solve_model
 from rhpe_jax._linalg.model import Backend, Model
@@ -38,6 +39,7 @@ class Plan:
     backend: Backend
     history_length: int | None
     progress: bool
+    lifting: Lifting | None
 
 
 class Controls(NamedTuple):

@@ -14,9 +14,7 @@ from rhpe_jax._analysis.sparsity.tracker import RULES, Tracker, Value, spread
 
 _LARGE, _MOSTLY_ZERO = 1024, 0.25  # Only such a matrix has its zeros used, or new data would often mean a new pattern.
 
-_LINEAR = (
-    "add add_any sub neg convert_element_type copy copy_p real imag complex conj pvary reshard sharding_constraint"
-)
+_LINEAR = "add add_any sub neg convert_element_type copy real imag complex conj pvary reshard sharding_constraint"
 _KINKED = "abs max min clamp select_n"
 _FLAT = "stop_gradient sign floor ceil round"
 _CURVED = """exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt square pow integer_pow rem sin cos tan asin acos atan atan2
@@ -189,11 +187,12 @@ def _sparse_dot(tracker: Tracker, equation: Any, inputs: list[Value]) -> list[Va
     plain = len(shape) == 2 and len(summed) == 1 and not batch and equation.invars[0].aval.ndim == 1
     if not isinstance(operand, Dependence) or isinstance(values, Dependence) or not plain:
         return None
-    first, *pointers = map(_array, indices)
-    if first is None or any(each is None for each in pointers):
+    arrays = [array for array in map(_array, indices) if array is not None]
+    if len(arrays) < len(indices):
         tracker.guessed = True
         return [spread(tracker.algebra.gathered(operand, np.array(0), ()), (), _shape(equation))]
-    rows, columns = (np.searchsorted(pointers[0], np.arange(first.size), "right") - 1, first) if pointers else first.T  # type: ignore[arg-type]
+    first, *pointers = arrays
+    rows, columns = (np.searchsorted(pointers[0], np.arange(first.size), "right") - 1, first) if pointers else first.T
     stored = (rows < shape[0]) & (columns < shape[1])  # The rest is padding.
     matrix = ones_at(rows[stored] % shape[0], columns[stored] % shape[1], shape)
     result = tracker.algebra.along(operand, summed_operand[0], matrix if summed[0] == 1 else matrix.T)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -141,6 +141,7 @@ class SparseJacobian:
             problem.structure.curved_rows,
             functools.partial(_jacobian_values, plan, problem),
         )
+        self._tilt: Callable[[Array], Values] | None
         values, self._tilt = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
         self._matrix = Matrix(plan.jacobian, values)
         self._sizes, self._prepared = self._matrix.magnitudes(), plan.factorisation.prepare(self._matrix)

@@ -1,0 +1,188 @@
+"""A jaxpr as a graph of values, with its calls inlined. A kink is a pattern in it, however the code was divided."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import source_info_util
+
+from rhpe_jax._analysis import known
+from rhpe_jax._analysis.constants import rebuild_scan
+from rhpe_jax._analysis.degree import output_degrees
+from rhpe_jax._analysis.known import UNKNOWN, Known
+from rhpe_jax._analysis.walker import CALLS, Rules, Walker, equations, evaluate, is_from_jax, opened, scan_carry
+from rhpe_jax._core.problem import AFFINE, CONSTANT
+
+LINK = "link"  # The name of a node that stands for any one of its inputs, as a scan's carry does.
+KINKS = frozenset("abs max min clamp select_n sign reduce_max reduce_min sort top_k sqrt pow eigh svd".split())
+
+# A custom rule on a body made of these is only a choice of slope at a kink, so the body may stand in for it.
+_PIECEWISE_LINEAR = frozenset(
+    "jit custom_jvp_call add sub neg mul abs max min select_n lt le gt ge convert_element_type broadcast_in_dim pvary".split()
+)
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    name: str
+    aval: Any
+    inputs: list["Node"]
+    known: Known | None  # None if it depends on x.
+    equation: Any = None
+    output: int = 0  # Which of the equation's.
+    repeats: tuple[int, ...] = ()  # The lengths of the scans around it.
+    source: Any = None  # Where the user's code made it.
+    users: list["Node"] = dataclasses.field(default_factory=list)
+
+    @property
+    def varies(self) -> bool:
+        return self.known is None
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def line(self) -> str:
+        return source_info_util.summarize(self.source)
+
+
+@dataclasses.dataclass(eq=False)
+class Step:
+    """One equation. A step with none passes its inputs on."""
+
+    equation: Any
+    inputs: list[Node]
+    outputs: list[Node]
+    body: "Block | None" = None
+
+
+@dataclasses.dataclass(eq=False)
+class Block:
+    inputs: list[Node]
+    constants: dict[Node, Any] = dataclasses.field(default_factory=dict)
+    steps: list[Step] = dataclasses.field(default_factory=list)
+    outputs: list[Node] = dataclasses.field(default_factory=list)
+
+    def nodes(self) -> Iterator[Node]:
+        """Those of scans' bodies too. Each comes after its inputs, but for a carry."""
+        yield from (*self.inputs, *self.constants)
+        for step in self.steps:
+            yield from (*(step.body.nodes() if step.body else ()), *step.outputs)
+
+
+def build(jaxpr: Any, data: Sequence[Known]) -> Block:
+    """The last input is x."""
+    block = Block([Node("input", v.aval, [], value) for v, value in zip(jaxpr.invars, [*data, None], strict=True)])
+    block.outputs = _Builder(block, ()).run(jaxpr, block.inputs)
+    for node in block.nodes():
+        for source in node.inputs:
+            source.users.append(node)
+    return block
+
+
+class _Builder(Walker[Node]):
+    rules = Rules()
+
+    def __init__(self, block: Block, repeats: tuple[int, ...]):
+        self.block, self.repeats, self.source = block, repeats, None
+
+    def constant(self, value: Any) -> Node:
+        self.block.constants[node := Node("constant", jax.typeof(value), [], Known.of(value))] = value
+        return node
+
+    def apply(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        name, body = equation.primitive.name, equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+        if (equation.effects and name not in CALLS) or not any(node.varies for node in inputs):
+            return self.default(equation, inputs)
+        if name == "scan":
+            return self._scan(equation, inputs)
+        is_kink = name == "custom_jvp_call" and all(e.primitive.name in _PIECEWISE_LINEAR for e in equations(body))
+        if (name not in CALLS and not is_kink) or _library_name(equation) == "hypot":
+            return self.default(equation, inputs)
+        # JAX traces its own functions once, so their lines are those of whoever called them first.
+        outside, self.source = self.source, self.source or (equation.source_info if is_from_jax(body) else None)
+        outputs, self.source = self.run(body, inputs), outside
+        return outputs
+
+    def default(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        inputs = [self._own_copy(node) if node.name in ("eigh", "svd") and node.varies else node for node in inputs]
+        fixed = [node.known for node in inputs if node.known is not None]
+        values: Sequence[Known | None] = [None] * len(equation.outvars)
+        if len(fixed) == len(inputs):
+            values = known.results(equation, fixed)
+        name, source = _library_name(equation) or equation.primitive.name, self.source or equation.source_info
+        pairs = enumerate(zip(equation.outvars, values, strict=True))
+        outputs = [Node(name, v.aval, inputs, value, equation, i, self.repeats, source) for i, (v, value) in pairs]
+        self.block.steps.append(Step(equation, inputs, outputs))
+        return outputs
+
+    def _own_copy(self, node: Node) -> Node:
+        """Eigenvalues may be bounded above in one place and below in another, so each use is a kink of its own."""
+        copy = dataclasses.replace(node, name="spectrum", inputs=[node], users=[])
+        self.block.steps.append(Step(None, [node], [copy]))
+        return copy
+
+    def _scan(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        body, carry = equation.params["jaxpr"], scan_carry(equation)
+        degrees = output_degrees(equation, [AFFINE if node.varies else CONSTANT for node in inputs])
+        states = [UNKNOWN if degree == CONSTANT else None for degree in degrees]
+        values = [node.known if i < carry.start or node.varies else UNKNOWN for i, node in enumerate(inputs)]
+        values[carry] = states[: carry.stop - carry.start]
+        inner = Block(
+            [Node(LINK, v.aval, [n], value) for v, n, value in zip(opened(body).invars, inputs, values, strict=True)]
+        )
+        inner.outputs = _Builder(inner, (*self.repeats, equation.params["length"])).run(body, inner.inputs)
+        for link, result in zip(inner.inputs[carry], inner.outputs, strict=False):
+            link.inputs.append(result)
+        ends = zip(equation.outvars, inner.outputs, states, strict=True)
+        outputs = [Node(LINK, v.aval, [result], value) for v, result, value in ends]
+        self.block.steps.append(Step(equation, inputs, outputs, inner))
+        return outputs
+
+
+def _library_name(equation: Any) -> str | None:
+    """For the functions of JAX's that are better known by name than by their bodies."""
+    body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+    name = opened(body).debug_info.func_name if body is not None and is_from_jax(body) else None
+    return name if name in ("hypot", "logaddexp", "logaddexp2", "xlogy", "xlog1py") else None
+
+
+# Takes the values so far and the node's own extra input. Returns the node's new value and something to hand out.
+Override = Callable[[Mapping[Node, Any], Any], tuple[Any, Any]]
+
+
+def run(
+    block: Block, inputs: Sequence[Any], overrides: Mapping[Node, Override], extras: Mapping[Node, Any]
+) -> tuple[list[Any], dict[Node, Any]]:
+    """Evaluates the block. Within scans, extra inputs and what is handed out have the steps as leading axes."""
+    values, handed = dict(zip(block.inputs, inputs, strict=True)) | block.constants, {}
+    for step in block.steps:
+        operands = [values[node] for node in step.inputs]
+        inside = [node for node in step.body.nodes() if node in overrides] if step.body else []
+        if inside:
+            results, more = _run_scan(step, operands, {node: overrides[node] for node in inside}, extras)
+            handed |= more
+        else:
+            results = operands if step.equation is None else evaluate(step.equation, operands)
+        values.update(zip(step.outputs, results, strict=True))
+        for node in step.outputs:
+            if node in overrides:
+                new, handed[node] = overrides[node](values, extras.get(node))
+                values[node] = jnp.broadcast_to(new, node.aval.shape).astype(node.aval.dtype)
+    return [values[node] for node in block.outputs], handed
+
+
+def _run_scan(
+    step: Step, operands: list[Any], overrides: Mapping[Node, Override], extras: Mapping[Node, Any]
+) -> tuple[list[Any], dict[Node, Any]]:
+    def body(*inputs: Any) -> list[Any]:
+        assert step.body is not None
+        own = dict(zip(overrides, inputs[len(operands) :], strict=True))
+        outputs, handed = run(step.body, inputs[: len(operands)], overrides, own)
+        return [*outputs, *(handed[node] for node in overrides)]
+
+    results = rebuild_scan(step.equation, [body], [*operands, *map(extras.get, overrides)])
+    return results[: len(step.outputs)], dict(zip(overrides, results[len(step.outputs) :], strict=True))

@@ -1,0 +1,180 @@
+"""Recognises the largest or least few of an array that is in order: sorted values, eigenvalues or singular values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._analysis.lifting.atoms import LargestEigenvalue, Maximum, NuclearNorm, SumOfLargest, dilation
+from rhpe_jax._analysis.lifting.graph import Node
+from rhpe_jax._analysis.lifting.signs import SAME_VALUES, array
+from rhpe_jax._analysis.lifting.sites import Site, Values
+from rhpe_jax._analysis.moves import moved
+
+VIEWS = frozenset("slice dynamic_slice gather rev reshape squeeze transpose unstack split".split())
+_ORDERED = ("sort", "top_k", "eigh", "svd")
+
+
+class _Choice(NamedTuple):
+    """For each entry of a node, some of the entries of one line of an ordered array."""
+
+    ordered: Node
+    lines: np.ndarray
+    ranks: np.ndarray  # Along the first axis, counted from the largest.
+    sign: int
+    in_magnitude: bool
+
+
+def ranked(node: Node) -> Site | None:
+    """For a reduction, or for a view that takes one entry from each line."""
+    choice = _choice(node)
+    if choice is None:
+        return None
+    ordered, count, length = choice.ordered, len(choice.ranks), _length(choice.ordered)
+    ranks, top = np.sort(choice.ranks, axis=0).reshape(count, -1), np.arange(count)[:, None]
+    is_top, is_bottom, whole = np.all(ranks == top), np.all(ranks == length - count + top), count == length
+    if choice.in_magnitude or ordered.name == "svd":
+        is_norm = (whole or not choice.in_magnitude) and ordered.name in ("eigh", "svd") and is_top and choice.sign > 0
+        return _matrix_norm(node, choice, whole) if is_norm else None
+    if node.name in ("reduce_max", "reduce_min"):
+        end, count = choice.sign * (1 if node.name == "reduce_max" else -1), 1
+        if not (is_top if end > 0 else is_bottom):
+            return None
+    elif whole or not (is_top or is_bottom):
+        return None
+    else:
+        end = 1 if is_top else -1
+
+    def argument(values: Values) -> Array:
+        return end * _lines(ordered, values, choice.lines)
+
+    if ordered.name == "eigh":
+        return (
+            Site(node, LargestEigenvalue(length), argument, ordered.inputs, end * choice.sign, slope=0)
+            if count == 1
+            else None
+        )
+    atom = Maximum(length) if count == 1 else SumOfLargest(length, count)
+    return Site(node, atom, argument, ordered.inputs, end * choice.sign, slope=choice.sign)
+
+
+def _matrix_norm(node: Node, choice: _Choice, whole: bool) -> Site | None:
+    ordered, shape = choice.ordered, choice.ordered.inputs[0].aval.shape[-2:]
+    if node.name == "reduce_max" or len(choice.ranks) == 1:
+        return Site(
+            node,
+            LargestEigenvalue(sum(shape)),
+            lambda values: dilation(_lines(ordered, values, choice.lines)),
+            ordered.inputs,
+            slope=0,
+        )
+    if node.name == "reduce_sum" and whole:
+        return Site(
+            node, NuclearNorm(shape), lambda values: _lines(ordered, values, choice.lines), ordered.inputs, slope=0
+        )
+    return None
+
+
+def _axis(ordered: Node) -> int:
+    return ordered.params.get("dimension", ordered.params.get("axis", -1)) % ordered.aval.ndim
+
+
+def _length(ordered: Node) -> int:
+    return (ordered.inputs[0] if ordered.name == "top_k" else ordered).aval.shape[_axis(ordered)]
+
+
+def _lines(ordered: Node, values: Values, lines: np.ndarray) -> Array:
+    """What was put in order, for each of the lines: a vector or a matrix, in the first axes."""
+    source = values[ordered.inputs[0]]
+    if ordered.name in ("sort", "top_k"):
+        flat = jnp.moveaxis(source, _axis(ordered), 0).reshape(_length(ordered), -1)
+    else:
+        if ordered.name == "eigh":  # It reads one triangle.
+            source = jnp.where(np.tri(source.shape[-1], dtype=bool) == ordered.params["lower"], source, source.mT)
+        flat = jnp.moveaxis(source, (-2, -1), (0, 1)).reshape(*source.shape[-2:], -1)
+    in_order = np.array_equal(lines.ravel(), np.arange(flat.shape[-1]))
+    return flat.reshape(flat.shape[:-1] + lines.shape) if in_order else flat[..., lines]
+
+
+def _is_ordered(node: Node) -> bool:
+    if node.name not in _ORDERED or len(node.inputs) != 1 or node.inputs[0].aval.dtype.kind != "f":
+        return False
+    return node.output == (node.name == "eigh") and node.params.get("subset_by_index") is None
+
+
+def _choice(node: Node) -> _Choice | None:
+    views, sign, in_magnitude = [], 1, False
+    source = node if node.name in VIEWS else node.inputs[0]
+    while not _is_ordered(source):
+        if source.name in VIEWS and not any(array(index) is None for index in source.inputs[1:]):
+            views.append(source)
+        elif source.name == "abs" or source.name == "neg":
+            sign, in_magnitude = (
+                -sign if source.name == "neg" and not in_magnitude else sign,
+                in_magnitude or source.name == "abs",
+            )
+        elif source.name not in SAME_VALUES:
+            return None
+        source = source.inputs[0]
+
+    axis, shown = _axis(source), source.aval.shape[_axis(source)]
+    along_last = np.moveaxis(np.empty(source.aval.shape, bool), axis, -1).shape
+    labels = np.moveaxis(np.arange(1, 1 + source.aval.size).reshape(along_last), -1, axis)
+    for view in reversed(views):
+        labels = moved(view.equation, [labels], list(map(array, view.inputs[1:])))[view.output]
+    axes = () if node.name in VIEWS else node.params["axes"]
+    if not labels.size or not labels.all():
+        return None
+    lines, places = np.divmod(np.moveaxis(labels, axes, range(len(axes))).reshape(-1, *node.aval.shape) - 1, shown)
+    ranks = places if source.name in ("top_k", "svd") else shown - 1 - places
+    return _Choice(source, lines[0], ranks, sign, in_magnitude) if np.all(lines == lines[0]) else None
+
+
+def all_bounded(node: Node, end: int, root: Node) -> Site | None:
+    """For eigenvalues or singular values that each meet the same bound, so that only the one at that end matters."""
+    (ordered,) = node.inputs
+    if not _is_ordered(ordered) or (ordered.name == "svd" and end < 0) or not _is_treated_alike(node, root):
+        return None
+    lines, length = np.arange(node.aval.size // _length(ordered)).reshape(node.aval.shape[:-1]), _length(ordered)
+    is_svd = ordered.name == "svd"
+    shape: Callable[[Array], Array] = dilation if is_svd else lambda matrix: end * matrix
+    order = sum(ordered.inputs[0].aval.shape[-2:]) if is_svd else length
+    # The others get values that leave their rows slack, so the whole multiplier goes to the row that is tight.
+    gaps = np.arange(length) != (length - 1 if end > 0 and not is_svd else 0)
+
+    def spread(value: Array) -> Array:
+        return value[..., None] - gaps.astype(value.dtype)
+
+    return Site(
+        node,
+        LargestEigenvalue(order),
+        lambda values: shape(_lines(ordered, values, lines)),
+        ordered.inputs,
+        end,
+        slope=0,
+        spread=spread,
+    )
+
+
+def _is_treated_alike(node: Node, root: Node) -> bool:
+    """Whether each entry goes through the same steps, and then ends in a row or in the largest or least of all."""
+
+    def is_uniform(other: Node) -> bool:
+        is_spread = other.name == "broadcast_in_dim" and other.inputs[0].aval.size == 1
+        return other.aval.size == 1 or is_spread or ((values := array(other)) is not None and np.ptp(values) == 0)
+
+    def ends_well(user: Node) -> bool:
+        if user.name in ("reduce_max", "reduce_min"):
+            return user.aval.size == 1
+        if user.name == "concatenate":
+            return _is_treated_alike(user, root)
+        others_alike = all(source is node or is_uniform(source) for source in user.inputs)
+        return (
+            user.name in ("add", "sub", "neg", "mul", "div", "max", "min", "reshape", *SAME_VALUES)
+            and others_alike
+            and _is_treated_alike(user, root)
+        )
+
+    return node is root or all(map(ends_well, node.users))

@@ -1,0 +1,232 @@
+"""Decides which kinks to lift, and which of the others might bend the wrong way."""
+
+from typing import NamedTuple
+
+from rhpe_jax._analysis.degree import output_degrees
+from rhpe_jax._analysis.lifting.atoms import Norm
+from rhpe_jax._analysis.lifting.graph import LINK, Block, Node
+from rhpe_jax._analysis.lifting.ranks import all_bounded
+from rhpe_jax._analysis.lifting.recognition import recognise
+from rhpe_jax._analysis.lifting.senses import Sense, passed_back
+from rhpe_jax._analysis.lifting.signs import SAME_VALUES, Signs, array, carried, exponent
+from rhpe_jax._analysis.lifting.sites import Site
+from rhpe_jax._core.problem import AFFINE, CONSTANT
+
+_ARITHMETIC = frozenset({"add", "sub", "neg", "mul", "div"})
+_ELEMENTWISE_KINKS = frozenset({"abs", "max", "min", "select_n"})
+_NEEDS_A_DOMAIN = frozenset({"log", "log1p", "sqrt", "rsqrt", "pow", "xlogy", "xlog1py"})
+_KEEPS_CURVATURE = frozenset("sub neg div dot_general exp log log1p sqrt square logaddexp stop_gradient".split())
+
+
+class Selection(NamedTuple):
+    lifted: list[Site]
+    suspects: list[Site]  # To be examined at the answer.
+    is_uncertain: bool  # Whether lifting might spoil a problem that is convex only as a whole.
+
+
+def select(block: Block, inequalities: int | None, lifts: bool) -> Selection:
+    """`inequalities` is how many of the outputs are rows of g, or None for the objective."""
+    return _Selector(block, inequalities).select(lifts)
+
+
+class _Selector:
+    def __init__(self, block: Block, inequalities: int | None):
+        self.nodes, self.root, self.inequalities = (
+            [n for n in block.nodes() if n.varies],
+            block.outputs[0],
+            inequalities,
+        )
+        self.signs = Signs()
+        self.sites = {node: site for node in self.nodes if (site := recognise(node, self.signs))}
+        self.wanted = _downstream({*self.sites, *(node for node in self.nodes if node.name == "spectrum")})
+
+    def select(self, lifts: bool) -> Selection:
+        refused = set[Node]()
+        while True:
+            senses = self._senses(refused)
+            reached = [site for node, site in self.sites.items() if senses.get(node)]
+            lifted = [site for site in reached if self._is_liftable(site, senses[site.node], refused)]
+            if not (more := self._refusals(lifted, [site for site in reached if site not in lifted], senses)):
+                break
+            refused |= more
+        lifted = [site for site in lifted if lifts and not self._is_fixed_radius(site)]
+        wrong = [site for site in reached if site not in lifted and senses[site.node] != _right_sense(site)]
+        suspects = [site for site in wrong if not _is_guard(site)] + [site for site in lifted if site.is_guess]
+        rivals = wrong + [site for site in lifted if Sense.GUESS in senses[site.node]]
+        shared = any(a is not b and _origins(a) & _origins(b) for a in lifted for b in rivals)
+        return Selection(lifted, suspects, shared or not all(_keeps_curvature(site) for site in lifted))
+
+    def _is_liftable(self, site: Site, sense: Sense, refused: set[Node]) -> bool:
+        # The sign of a traced weight is not known, so it is taken to be the one that makes the problem convex.
+        guessed = Sense.GUESS in sense and sense.direction in (Sense.UP, Sense.DOWN)
+        return site.node not in refused and (guessed or sense == _right_sense(site))
+
+    def _senses(self, refused: set[Node]) -> dict[Node, Sense]:
+        senses = self._root_senses()
+        while True:  # Only a scan's carry needs a second round.
+            before = dict(senses)
+            for node in reversed(self.nodes):
+                for source, sense in self._passed_back(node, senses[node], refused) if senses.get(node) else []:
+                    senses[source] = senses.get(source, Sense.NONE) | sense
+            if senses == before:
+                return senses
+
+    def _root_senses(self) -> dict[Node, Sense]:
+        root, count = self.root, self.inequalities
+        if count is None or count in (0, root.aval.size):
+            return {root: Sense.OTHER if count == 0 else Sense.UP}
+        while root.name in SAME_VALUES:
+            root = root.inputs[0]
+        g, eq = root.inputs if root.name == "concatenate" else (root, root)
+        return {g: Sense.UP} | {eq: Sense.OTHER}
+
+    def _passed_back(self, node: Node, sense: Sense, refused: set[Node]) -> list[tuple[Node, Sense]]:
+        if node.name == "spectrum" and node not in self.sites and sense.direction in (Sense.UP, Sense.DOWN):
+            if site := all_bounded(node, 1 if sense.direction == Sense.UP else -1, self.root):
+                self.sites[node] = site
+        if (site := self.sites.get(node)) is None:
+            return list(passed_back(node, sense, self.signs, self.wanted))
+        # Left as it is, a kink whose sense is right is one more convex function on the way.
+        passes = self._is_liftable(site, sense, refused) or sense == _right_sense(site)
+        return [(source, self._operand_sense(site, source) if passes else Sense.OTHER) for source in site.operands]
+
+    def _operand_sense(self, site: Site, source: Node) -> Sense:
+        if site.slope:
+            return Sense.UP if site.slope * site.sign > 0 else Sense.DOWN
+        return (
+            Sense.UP
+            if site.is_magnitude and source in self.wanted and self.signs.is_non_negative(source)
+            else Sense.OTHER
+        )
+
+    def _refusals(self, lifted: list[Site], left: list[Site], senses: dict[Node, Sense]) -> set[Node]:
+        """A kink stays if its rows would not be convex, or if another may cancel it, as in a softplus."""
+        degrees = _degrees(self.nodes, {site.node for site in lifted})
+        cancelling = [site for site in left + lifted if senses[site.node].direction != _right_sense(site)]
+
+        def stays(site: Site) -> bool:
+            if not site.slope and any(degrees.get(source, CONSTANT) > AFFINE for source in site.operands):
+                return True
+            rivals = (other for other in cancelling if other is not site and not _is_guard(other))
+            return any(
+                _switches(site) & _switches(other) and (other in left or site not in cancelling) for other in rivals
+            )
+
+        return {site.node for site in lifted if stays(site)}
+
+    def _is_fixed_radius(self, site: Site) -> bool:
+        """In `norm(u) - r <= 0`, with r known and positive, the apex is slack. So the smooth form serves, and is faster."""
+        node = site.node
+        while len(node.users) == 1 and (node.users[0].name in SAME_VALUES or node.users[0].name == "reshape"):
+            (node,) = node.users
+        if (
+            not isinstance(site.atom, Norm)
+            or self.inequalities is None
+            or len(node.users) != 1
+            or site.node.aval.size > 1
+        ):
+            return False
+        (node,) = node.users
+        radius = array(node.inputs[1]) if node.name == "sub" else None
+        is_row = all(
+            later.name in ("reshape", "broadcast_in_dim", "concatenate", *SAME_VALUES)
+            for later in _downstream({node}) - {node}
+        )
+        return (
+            is_row
+            and radius is not None
+            and bool((radius > 0).all())
+            and not any(s in self.wanted for s in site.operands)
+        )
+
+
+def _right_sense(site: Site) -> Sense:
+    return Sense.UP if site.sign > 0 else Sense.DOWN
+
+
+def _downstream(nodes: set[Node]) -> set[Node]:
+    waiting, reached = list(nodes), set(nodes)
+    while waiting:
+        new = set(waiting.pop().users) - reached
+        waiting, reached = [*waiting, *new], reached | new
+    return reached
+
+
+def _degrees(nodes: list[Node], lifted: set[Node]) -> dict[Node, int]:
+    degrees: dict[Node, int] = {}
+    while True:
+        before = dict(degrees)
+        for node in nodes:
+            inputs = [degrees.get(source, CONSTANT) for source in node.inputs]
+            if node in lifted or node.name == "input":
+                degrees[node] = AFFINE
+            else:
+                degrees[node] = (
+                    max(inputs)
+                    if node.name in (LINK, "spectrum")
+                    else output_degrees(node.equation, inputs)[node.output]
+                )
+        if degrees == before:
+            return degrees
+
+
+def _switches(site: Site) -> set[Node]:
+    """What decides the kink's side, but for signs and factors."""
+
+    def peeled(node: Node) -> set[Node]:
+        moving = [source for source in node.inputs if source.varies]
+        if node.name in ("neg", "abs", "mul", "div", *SAME_VALUES) and len(moving) == 1:
+            return peeled(moving[0])
+        return {node, *moving} if node.name == "sub" and len(moving) == 2 else {node}
+
+    return set().union(*(peeled(source) for source in site.operands if source.varies))
+
+
+def _origins(site: Site) -> set[tuple[str, tuple[int, ...]]]:
+    """The kinds of mixture of x that the kink's operands come from, entry by entry."""
+    waiting, seen, origins = [source for source in site.operands if source.varies], set(), set()
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            if node.name in _ARITHMETIC | _ELEMENTWISE_KINKS or carried(node):
+                waiting += [source for source in node.inputs if source.varies]
+            else:
+                origins.add((node.name, node.aval.shape))
+    return origins
+
+
+def _is_guard(site: Site) -> bool:
+    """A constant floor or cap that keeps the argument of a logarithm, a root or a quotient in its domain."""
+
+    def feeds_a_domain(node: Node) -> bool:
+        return (
+            bool(node.users)
+            and all(
+                user.name in _NEEDS_A_DOMAIN
+                or (user.name == "div" and node is user.inputs[1])
+                or (user.name in ("add", "sub", "neg", "max", "min", *SAME_VALUES) and feeds_a_domain(user))
+                for user in node.users
+            )
+        ) or any(user.name in ("log", "log1p", "xlogy") for user in node.users)
+
+    has_constant = len(site.operands) == 2 and sum(source.varies for source in site.operands) == 1
+    return has_constant and feeds_a_domain(site.node)
+
+
+def _keeps_curvature(site: Site) -> bool:
+    """False if a piece might be convex only where it is the largest, as x**3 is beside 0."""
+    waiting, seen = [source for source in site.operands if source.varies], set()
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            moving = {source for source in node.inputs if source.varies}
+            is_plain = node.name in _KEEPS_CURVATURE | _ELEMENTWISE_KINKS | {
+                "input",
+                "reduce_max",
+                "reduce_min",
+            } or carried(node)
+            is_even = (node.name == "mul" and len(moving) == 1) or (exponent(node) or 1) % 2 == 0
+            if not (is_plain or is_even or not site.slope):
+                return False
+            waiting += moving
+    return True

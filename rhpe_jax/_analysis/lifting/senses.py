@@ -1,0 +1,98 @@
+"""How the result answers to each node, on the way back from it. A kink is lifted where that way is convex and monotone."""
+
+import enum
+from collections.abc import Iterator
+
+import numpy as np
+
+from rhpe_jax._analysis.lifting.graph import Node
+from rhpe_jax._analysis.lifting.signs import Signs, array, carried, exponent, squared
+
+
+class Sense(enum.Flag):
+    NONE = 0
+    UP = enum.auto()  # The result is convex and increasing in the node, so the node may be any convex function.
+    DOWN = enum.auto()  # Convex and decreasing, so it may be concave.
+    LOG = enum.auto()  # As UP, but in the node's logarithm.
+    OTHER = enum.auto()
+    GUESS = enum.auto()  # A traced weight on the way was taken to be positive.
+
+    @property
+    def direction(self) -> "Sense":
+        return self & ~Sense.GUESS
+
+    @property
+    def flipped(self) -> "Sense":
+        flips = {Sense.UP: Sense.DOWN, Sense.DOWN: Sense.UP, Sense.LOG: Sense.OTHER}
+        return Sense(sum({flips.get(flag, flag).value for flag in self}))
+
+
+_CONVEX_RISING = frozenset("exp exp2 expm1 logaddexp logaddexp2".split())
+_CONCAVE_RISING = frozenset(("log", "log1p"))
+_NO_SLOPE = frozenset(("stop_gradient", "is_finite", "sign"))
+
+
+def passed_back(node: Node, sense: Sense, signs: Signs, wanted: set[Node]) -> Iterator[tuple[Node, Sense]]:
+    """The senses of the `wanted` inputs. Only for those is any data read."""
+    for place, source in enumerate(node.inputs):
+        if source in wanted and node.name not in _NO_SLOPE:
+            yield source, _through(node, place, sense, signs)
+
+
+def _through(node: Node, place: int, sense: Sense, signs: Signs) -> Sense:
+    name, source, guess = node.name, node.inputs[place], sense & Sense.GUESS
+    if source in (carried(node) or []) or (name == "abs" and signs.is_non_negative(source)):
+        return sense
+    if name in ("sub", "neg"):
+        return (
+            sense.flipped
+            if place == len(node.inputs) - 1
+            else sense & ~Sense.LOG | _if(Sense.LOG in sense, Sense.OTHER)
+        )
+    is_product = name in ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general") or (
+        name == "div" and not place
+    )
+    if is_product and sum(each.varies for each in node.inputs) == 1:
+        return _weighted(sense, node.inputs[1 if place == 0 else 0])
+    rising, falling = _curved(node, place, sense, signs)
+    result = _if(rising, Sense.UP) | _if(falling, Sense.DOWN)
+    if name == "log" and sense.direction == Sense.UP:  # The start of a log-sum-exp.
+        result = Sense.LOG
+    return (result or Sense.OTHER) | guess
+
+
+def _if(holds: bool, sense: Sense) -> Sense:
+    return sense if holds else Sense.NONE
+
+
+def _weighted(sense: Sense, weight: Node) -> Sense:
+    if (values := array(weight)) is None:
+        return sense | Sense.GUESS
+    return _if(not np.all(values <= 0) or not values.any(), sense) | _if(bool(np.any(values < 0)), sense.flipped)
+
+
+def _curved(node: Node, place: int, sense: Sense, signs: Signs) -> tuple[bool, bool]:
+    """Whether the result is convex and increasing, or convex and decreasing, in a curved node's input."""
+    up, down, source = sense.direction == Sense.UP, sense.direction == Sense.DOWN, node.inputs[place]
+    if node.name in _CONVEX_RISING or (node.name == "pow" and place == 1 and _is_at_least_one(node.inputs[0])):
+        return up or (sense.direction == Sense.LOG and node.name == "exp"), False
+    if node.name in _CONCAVE_RISING:
+        return False, down
+    if node.name == "div" and not node.inputs[0].varies:
+        return False, up and signs.is_non_negative(node.inputs[0])
+    if node.name == "hypot" and not node.inputs[1 - place].varies:
+        return up and signs.is_non_negative(source), False
+    power = (
+        2
+        if squared(node) or (node.name == "dot_general" and node.aval.size == 1 and len(set(node.inputs)) == 1)
+        else exponent(node)
+    )
+    if power is None or (place and node.name == "pow"):
+        return False, False
+    return up and power >= 1 and (power == 1 or signs.is_non_negative(source)), (down and 0 < power <= 1) or (
+        up and power < 0
+    )
+
+
+def _is_at_least_one(node: Node) -> bool:
+    return (values := array(node)) is not None and bool(np.all(values >= 1))

@@ -1,0 +1,81 @@
+"""What is known of the sign of a node."""
+
+import numpy as np
+
+from rhpe_jax._analysis.lifting.graph import LINK, Node
+from rhpe_jax._analysis.moves import MOVES, operand_count
+
+SAME_VALUES = frozenset({"convert_element_type", "copy", "pvary", "reshard", "sharding_constraint", "spectrum"})
+SUMS = frozenset("add add_any reduce_sum cumsum reduce_window_sum psum psum_invariant".split())
+_NEVER_NEGATIVE = frozenset("abs square exp exp2 sqrt cosh hypot logistic".split())
+_DEPTH = 30  # Of the search, which also ends the cycle through a scan's carry.
+
+
+def array(node: Node) -> np.ndarray | None:
+    return None if node.known is None else node.known.array
+
+
+def is_zero(node: Node) -> bool:
+    return (values := array(node)) is not None and not values.any()
+
+
+def squared(node: Node) -> Node | None:
+    """The node of which this is the square."""
+    is_square = node.name == "square" or (node.name in ("integer_pow", "pow") and exponent(node) == 2)
+    return node.inputs[0] if is_square or (node.name == "mul" and node.inputs[0] is node.inputs[1]) else None
+
+
+def exponent(node: Node) -> float | None:
+    """Of a power, if it is one known number."""
+    if node.name != "pow":
+        return {"square": 2, "sqrt": 0.5, "rsqrt": -0.5}.get(
+            node.name, node.params.get("y") if node.name == "integer_pow" else None
+        )
+    values = array(node.inputs[1])
+    return float(values.flat[0]) if values is not None and values.size and np.all(values == values.flat[0]) else None
+
+
+def carried(node: Node) -> list[Node] | None:
+    """The inputs whose entries a node only moves about or adds up."""
+    if node.name in MOVES:
+        return node.inputs[: operand_count(node.equation)]
+    if node.name == "scatter-add" or node.name == "scatter":
+        return node.inputs[::2]
+    if node.name == "select_n" and not node.inputs[0].varies:
+        return node.inputs[1:]
+    return node.inputs if node.name in SAME_VALUES or node.name in SUMS or node.name == LINK else None
+
+
+class Signs:
+    def __init__(self) -> None:
+        self._found: dict[Node, bool] = {}
+
+    def is_non_negative(self, node: Node, depth: int = _DEPTH) -> bool:
+        if node not in self._found:
+            self._found[node] = depth > 0 and self._judge(node, depth - 1)
+        return self._found[node]
+
+    def _judge(self, node: Node, depth: int) -> bool:
+        if node.aval.dtype.kind == "c":
+            return False
+        if not node.varies:
+            return (values := array(node)) is not None and bool(np.all(values >= 0))
+        if node.name in _NEVER_NEGATIVE or squared(node) or (node.name == "integer_pow" and node.params["y"] % 2 == 0):
+            return True
+        if node.name in ("max", "logaddexp"):
+            return any(self.is_non_negative(source, depth) for source in reversed(node.inputs))
+        keeps_sign = node.name in (
+            "mul",
+            "div",
+            "dot_general",
+            "min",
+            "reduce_max",
+            "reduce_min",
+            "log1p",
+            "integer_pow",
+        )
+        sources = node.inputs[:1] if node.name == "pow" else node.inputs if keeps_sign else carried(node)
+        # Those that depend on x go first, so that data is read only if it decides the matter.
+        return bool(sources) and all(
+            self.is_non_negative(s, depth) for s in sorted(sources or [], key=lambda s: not s.varies)
+        )

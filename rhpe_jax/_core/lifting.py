@@ -1,0 +1,59 @@
+"""How a problem with lifted kinks stands to the one that the user wrote."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+
+class Suspect(NamedTuple):
+    """A kink that may bend the wrong way."""
+
+    atom: Any
+    sign: int
+    is_guess: bool
+    shape: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Lifting:
+    """The lifted variables follow x. The rows are those of g, the lifted plain ones, those of eq, and the cones'.
+
+    The two jaxprs first take the user's data, which ends the objective's.
+    """
+
+    key: Hashable
+    start: Any = dataclasses.field(compare=False)
+    original: Any = dataclasses.field(compare=False)
+    data_count: int
+    variables: int  # These are the user's.
+    inequalities: int
+    equalities: int
+    added_rows: int  # The plain ones.
+    suspects: tuple[Suspect, ...]
+
+    def _users(self, data: list[Array]) -> list[Array]:
+        return data[len(data) - self.data_count :]
+
+    def first_point(self, data: list[Array], x: Array) -> Array:
+        """With each lifted variable at its kink's true value."""
+        (lifted,) = core.jaxpr_as_fun(self.start)(*self._users(data), x)
+        return jnp.append(x, jnp.where(jnp.isfinite(lifted), lifted, 0.0))
+
+    def evaluate(self, data: list[Array], nudges: list[Array], x: Array) -> tuple[Array, Array, list[Array]]:
+        """The user's f and rows, with a nudge added to each suspect's value, and the suspects' arguments."""
+        value, rows, *arguments = core.jaxpr_as_fun(self.original)(*self._users(data), *nudges, x)
+        return value, rows, arguments
+
+    def split_rows(self, rows: Array) -> tuple[Array, Array]:
+        """The user's, and the added ones."""
+        g, plain, eq, cones = jnp.split(rows, np.cumsum([self.inequalities, self.added_rows, self.equalities]))
+        return jnp.append(g, eq), jnp.append(plain, cones)
+
+    def join_rows(self, users: Array, added: Array) -> Array:
+        (g, eq), (plain, cones) = jnp.split(users, [self.inequalities]), jnp.split(added, [self.added_rows])
+        return jnp.concatenate([g, plain, eq, cones])

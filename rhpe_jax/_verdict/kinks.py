@@ -1,0 +1,115 @@
+"""Holds an answer to the user's own functions, where they have kinks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhpe_jax._core.arrays import epsilon, every, finite_or, inner, largest, tiny
+from rhpe_jax._core.box import Box
+from rhpe_jax._core.lifting import Lifting
+from rhpe_jax._core.problem import Problem
+
+_TOLERANCES = 10  # How many a lifted value may be from the true one.
+_APPROACHES = 3  # Newton steps towards a kink. One is enough for an affine argument that no bound stops.
+_ROUNDINGS = 100
+
+
+class Original(NamedTuple):
+    """The user's functions of x."""
+
+    lifting: Lifting
+    data: list[Array]
+    box: Box
+
+    def __call__(self, x: Array, nudges: list[Array] | None = None) -> tuple[Array, Array, list[Array]]:
+        return self.lifting.evaluate(self.data, self.no_nudges(x) if nudges is None else nudges, x)
+
+    def no_nudges(self, x: Array) -> list[Array]:
+        return [jnp.zeros_like(x, shape=suspect.shape) for suspect in self.lifting.suspects]
+
+    def lagrangian(self, x: Array, y: Array, nudges: list[Array] | None = None) -> Array:
+        value, rows, _ = self(x, nudges)
+        return value + inner(y, jnp.where(y == 0, 0.0, rows))
+
+
+def agreement(problem: Problem, original: Original, z: Array, lengths: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Whether the user's f, and their rows, are no higher than the lifted ones. With a wrong sign they are higher."""
+    lifting = original.lifting
+
+    def lifted(z: Array) -> Array:
+        return jnp.append(problem.objective(z), lifting.split_rows(problem.rows(z))[0])
+
+    relaxed, slope = problem.value_and_linearize(lifted, z)
+    effect = jnp.abs(slope(jnp.where(jnp.arange(z.size) < lifting.variables, 0.0, lengths)))
+    true = jnp.append(*original(z[: lifting.variables])[:2])
+    ceiling = jnp.where(jnp.arange(relaxed.size) == 0, relaxed, jnp.maximum(relaxed, 0.0))
+    agrees = (effect == 0) | (
+        true <= ceiling + _TOLERANCES * tolerance * effect + _ROUNDINGS * epsilon(z) * jnp.abs(ceiling)
+    )
+    return agrees[0], every(agrees[1:])
+
+
+def falls_along(original: Original, x: Array, ray: Array) -> Array:
+    """Whether the user's f keeps falling along a ray of the lifted problem, and none of their inequalities rises."""
+    step = ray * (1 + largest(x)) / (largest(ray) + tiny(ray)) * epsilon(x) ** -0.3
+    values, rows, _ = jax.vmap(lambda multiple: original(x + multiple * step))(jnp.arange(3.0, dtype=x.dtype))
+    rows = rows[:, : original.lifting.inequalities]
+    noise = epsilon(x) ** 0.5 * (1 + jnp.abs(rows[0]) + largest(step))
+    return every(values[1:] < values[:-1], rows[2] <= jnp.maximum(rows[0], 0.0) + noise)
+
+
+def bends_down(original: Original, x: Array, y: Array) -> Array:
+    """Whether the Lagrangian's slope falls across a suspect kink, which proves that the problem is not convex.
+
+    A kink that counts against its own shape may be cancelled by another, as in a softplus. So the slopes decide.
+    """
+    prices = jax.grad(lambda nudges: original.lagrangian(x, y, nudges))(original.no_nudges(x))
+    found = jnp.array(False)
+    for index, (suspect, price, u) in enumerate(zip(original.lifting.suspects, prices, original(x)[2], strict=True)):
+        against = jnp.abs(price) if suspect.is_guess else -suspect.sign * price
+        if (weights := suspect.atom.switch(u)) is None:
+            found |= jnp.any(against > 0)
+        else:
+            found |= _falls_across(original, x, y, *_switch(original, index, u, weights, against))
+    return found
+
+
+def _switch(
+    original: Original, index: int, u: Array, weights: Array, against: Array
+) -> tuple[Callable[[Array], Array], Array, Array]:
+    """For the entry most likely to show a fault: a function that is 0 at its kink, its scale, and the price of it."""
+    distances = finite_or(jnp.abs(jnp.sum(weights * u, axis=0)), 0.0)
+    typical = jnp.mean(distances) + tiny(u)
+    score = against / (1 + distances / typical)
+    chosen = jnp.arange(score.size).reshape(score.shape) == jnp.argmax(score)
+
+    def switch(x: Array) -> Array:
+        return jnp.sum(jnp.where(chosen & (weights != 0), weights * original(x)[2][index], 0.0))
+
+    return switch, typical, jnp.max(against)
+
+
+def _falls_across(
+    original: Original, x: Array, y: Array, switch: Callable[[Array], Array], scale: Array, against: Array
+) -> Array:
+    box = original.box
+
+    def approach(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, unit = state
+        value, slope = jax.value_and_grad(switch)(x)
+        slope = jnp.where(box.either((box.distance(x) <= 0) & (box.outward * slope * value < 0)), 0.0, slope)
+        unit = finite_or(slope / inner(slope, slope), unit)
+        return box.clip(x - value * unit), unit
+
+    kink, unit = lax.fori_loop(0, _APPROACHES, approach, (x, jnp.zeros_like(x)))
+    gap = epsilon(x) ** (1 / 3) * jnp.maximum(scale, inner(jnp.abs(unit), jnp.abs(x)) / (inner(unit, unit) + tiny(x)))
+    gap = jnp.where(gap > tiny(x) ** 0.5, gap, epsilon(x) ** (1 / 3))
+    sides = jax.vmap(box.clip)(jnp.stack([kink - gap * unit, kink + gap * unit]))
+    slopes, across = lax.map(lambda x: jax.grad(original.lagrangian)(x, y), sides), sides[1] - sides[0]
+    noise = _ROUNDINGS * epsilon(x) * inner(jnp.abs(slopes).sum(0), jnp.abs(across))
+    # On a bound, a kink has only one side, and the slope that JAX gives there means nothing.
+    crosses = jnp.prod(jnp.sign(lax.map(switch, sides))) < 0
+    return (against > 0) & crosses & (inner(slopes[1] - slopes[0], across) < -noise - 1e-3 * against * gap)
