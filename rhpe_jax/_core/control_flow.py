@@ -54,5 +54,14 @@ def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     This is a loop that runs at most once. Under `vmap` it is skipped unless some lane needs it, where a `cond` would
     always run both sides, and inside `shard_map` a `cond` cannot be batched at all.
     """
-    done = jnp.zeros_like(flag)
-    return while_loop(lambda once: once.due, lambda _: _Once(done, compute()), _Once(flag, otherwise)).result
+    program, shapes = jax.make_jaxpr(jax.jit(lambda: compute()), return_shape=True)()
+
+    def run(once: _Once) -> _Once:
+        # XLA would move work that does not depend on the loop's state out of it, and so always do it.
+        due, inputs = lax.optimization_barrier((once.due, list(program.consts)))
+        return _Once(
+            jnp.zeros_like(due),
+            jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, inputs)),
+        )
+
+    return while_loop(lambda once: once.due, run, _Once(flag, otherwise)).result

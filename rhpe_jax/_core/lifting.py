@@ -52,7 +52,8 @@ class Lifting:
     def split_rows(self, rows: Array) -> tuple[Array, Array]:
         """The user's, and the added ones."""
         g, plain, eq, cones = jnp.split(rows, np.cumsum([self.inequalities, self.added_rows, self.equalities]))
-        return jnp.append(g, eq), jnp.append(plain, cones)
+        # Not `jnp.append`: on two empty arrays it makes XLA fail to bind the LAPACK calls in the same function.
+        return jnp.concatenate([g, eq]), jnp.concatenate([plain, cones])
 
     def join_rows(self, users: Array, added: Array) -> Array:
         (g, eq), (plain, cones) = jnp.split(users, [self.inequalities]), jnp.split(added, [self.added_rows])

@@ -68,30 +68,31 @@ class NewtonSystem:
         self._forced_rows = jnp.zeros_like(point.y)
         if box.sides:
             self._gradient += model.hessian.times(self._forced)
-            self._forced_rows = model.jacobian.times(self._forced, iterate.tilt)
+            self._forced_rows = frame.into(model.jacobian.times(self._forced, iterate.tilt))
             diagonal = jnp.where(self._pinned, (diagonal + 1 / units.metric_x) / epsilon(diagonal) ** 2, diagonal)
         prices = problem.curvature_prices(jnp.maximum(iterate.prices, 0.0))
         self._solve = model.newton_solver(prices, self._weights, diagonal, iterate.tilt)
 
     def direction(self, targets: Targets) -> Direction:
         jacobian, box, iterate, prox = self._model.jacobian, self._model.problem.box, self._iterate, self._prox
-        point, weights = iterate.point, self._weights
+        point, (weights, frame) = iterate.point, self._weights
         wanted_slacks = jnp.where(self.paired, self.scaling.slack_for(targets.rows), 0.0)
         # The multipliers become `kept + weights * (residual + change)`, with the change in their rows.
         kept = jnp.where(self.paired | self._model.problem.is_equality, point.y, 0.0)
-        residual = point.rows + targets.bend - (kept - prox.centre_y) / prox.step_y + wanted_slacks
+        # It is turned once: large weights would magnify any difference between two roundings of it.
+        residual = frame.into(point.rows + targets.bend - (kept - prox.centre_y) / prox.step_y + wanted_slacks)
         barrier = jnp.where(self.walls, targets.walls / self.room, 0.0)
 
         slope = self._gradient + box.net(barrier)
-        slope += jacobian.transposed_times(kept + weights.times(residual + self._forced_rows), iterate.tilt)
+        slope += jacobian.transposed_times(kept + frame.out_of(weights * (residual + self._forced_rows)), iterate.tilt)
         dx = jnp.where(self._pinned, self._forced, -self._solve(jnp.where(self._pinned, 0.0, slope)))
 
         rate, tilt = jacobian.times(dx, iterate.tilt), jacobian.tilt(dx)
-        change = weights.values * weights.frame.into(residual + rate)
-        given = weights.frame.out_of(jnp.where(change == 0, 0.0, self._compliance * change))
+        change = weights * (residual + frame.into(rate))
+        given = frame.out_of(jnp.where(change == 0, 0.0, self._compliance * change))
         return Direction(
             x=dx,
-            y=weights.frame.out_of(change) + (kept - point.y),
+            y=frame.out_of(change) + (kept - point.y),
             slacks=jnp.where(self.paired, wanted_slacks - iterate.slacks - given, 0.0),
             wall_multipliers=jnp.where(
                 self.walls, barrier + self._stiffness * box.outward * dx - iterate.wall_multipliers, 0.0

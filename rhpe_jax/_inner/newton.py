@@ -22,6 +22,7 @@ from rhpe_jax._measures.units import Units
 
 _SMOOTHING_SHARE = 0.2  # Of the squared distance to the centre, the part of Psi that smoothing may spend.
 _LONG = 0.8  # After a step of this length, little is left of the residuals that it set out from.
+_PACE_SHARE, _JAMMED = 0.4, 0.1  # Steps that stay this short are too near the edge, and the next pass smooths afresh.
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
@@ -41,11 +42,13 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         at_round_off = (error >= old.psi) & every(
             jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * units.length
         )
+        pace = old.pace + _PACE_SHARE * (jnp.minimum(step.length, step.dual_length) - old.pace)
         solved = jnp.where(exact, good & _is_valid(problem, old.point, new.point), good | at_round_off)
-        return new._replace(smoothing=smoothing, psi=error, steps=old.steps + 1, solved=solved)
+        return new._replace(smoothing=smoothing, psi=error, pace=pace, steps=old.steps + 1, solved=solved)
 
     def unfinished(iterate: Iterate) -> Array:
-        return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
+        jammed = (iterate.pace < _JAMMED) & (not request.searched)
+        return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi) & ~jammed
 
     return while_loop(unfinished, newton_step, first)
 

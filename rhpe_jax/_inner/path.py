@@ -102,7 +102,8 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units) ->
     in_subproblem = start._replace(rows=-slacks, lagrangian_gradient=start.lagrangian_gradient + prox.pull(start.x))
     found = conditions(problem, in_subproblem, units)
     error = largest(found.stationarity * units.length / units.value, found.violations / units.row)
-    wanted = jnp.minimum(units.value * error**2, request.smoothing_ceiling)
+    gap = total(jnp.abs(start.y * found.violations), jnp.abs(found.stationarity) * units.length) / pair_count(problem)
+    wanted = jnp.minimum(jnp.maximum(gap, units.value * error**2), request.smoothing_ceiling)
     smoothing = jnp.where(request.exact, 0.0, jnp.maximum(request.smoothing, wanted))
 
     frame = problem.cones.frame(start.y - units.metric_y * slacks)
@@ -119,7 +120,16 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units) ->
         on_path = box.walls * smoothing / box.room(point.x)
         walls = jnp.clip(request.wall_multipliers, on_path, _KEPT_PUSH * on_path)
     first = Iterate(
-        point, tilt, point.y, slacks, walls, smoothing, jnp.full_like(smoothing, jnp.inf), count(), jnp.array(False)
+        point,
+        tilt,
+        point.y,
+        slacks,
+        walls,
+        smoothing,
+        jnp.full_like(smoothing, jnp.inf),
+        jnp.ones_like(smoothing),
+        count(),
+        jnp.array(False),
     )
     return first._replace(smoothing=jnp.where(smoothing > 0, mean_product(problem, first), 0.0))
 

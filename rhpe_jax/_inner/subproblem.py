@@ -61,6 +61,7 @@ class Iterate(NamedTuple):
     wall_multipliers: Array
     smoothing: Array
     psi: Array
+    pace: Array  # A running mean of the steps' lengths.
     steps: Array
     solved: Array
 

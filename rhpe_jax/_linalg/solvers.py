@@ -16,7 +16,7 @@ def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
     index = jnp.arange(len(matrix))
     shifted = jnp.where(index[:, None] == index, (1 + growth) * matrix + diagonal, matrix)
     # The transpose of a symmetric matrix is already in the column order that LAPACK reads.
-    return lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+    return jnp.linalg.cholesky(shifted.T, symmetrize_input=False)
 
 
 def cholesky_solver(matrix: Array, diagonal: Array | float, rounding: float = 8.0) -> LinearMap:

@@ -24,13 +24,14 @@ _FIRST_SMOOTHING = 1.5  # In units of value, which puts the start well inside th
 _MODEL_CUT = 1e-2  # A model that is not exact is renewed when the smoothing has fallen to this share.
 _POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
 _POLISH_VARIABLES = 20  # No more are counted: one wrong guess in a large problem spoils the step as in a small one.
-_NEWTON_STEPS, _POLISH_NEWTON_STEPS = 30, 3  # For one model. An exact step that needs more guessed its face wrong.
+_NEWTON_STEPS, _POLISH_NEWTON_STEPS = 50, 3  # For one model. An exact step that needs more guessed its face wrong.
 _EASY_STEPS, _EASY_GROWTH, _GROWTH = 12, 50.0, 15.0  # Lambda grows faster after a centre that took few Newton steps,
 _TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT = 2, 0.003, 0.2  # and lambda times mu falls faster after one that took hardly any.
 _HARD_SOLVES, _RETREAT = 8, 0.3  # Lambda shrinks when a centre takes this many model solves.
 _LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in first lengths, and y, in squared units.
 _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
 _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
+_DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
 _POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
 
 
@@ -96,9 +97,13 @@ class AdaptiveRule:
         step = self._step(state)
         lift = jnp.maximum(1.0, step / self._largest_primal_step)
         step = jnp.minimum(step, jnp.minimum(_DUAL_DRIFT * drift, lift * self._largest_dual_step))
-        if self.problem.structure.is_quadratic:  # Nearly dependent active rows need this, and the next step refines.
-            return jnp.where(state.polishing, jnp.maximum(step, _QUADRATIC_POLISH / epsilon(step)), step)
-        return step
+        if not self.problem.structure.is_quadratic:
+            return step
+        # An exact model can afford more. Nearly dependent active rows need it, and so does a row that sums many others.
+        polishing = jnp.maximum(step, _QUADRATIC_POLISH / epsilon(step))
+        if step.dtype == jnp.float64:
+            step = jnp.where(state.wary, step, jnp.minimum(_DUAL_LEAD * state.step, _LARGEST_LEAD))
+        return jnp.where(state.polishing, polishing, step)
 
     def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:
         polishing = state.polishing

@@ -64,5 +64,9 @@ def _certificate(problem: Problem, original: kinks.Original, result: Result, val
     broken = jnp.where(jnp.arange(rows.size) >= lifting.inequalities, rows, jnp.maximum(rows, 0.0))
     eps = lifted.eps + jnp.maximum(value - result.value, 0.0)
     return Certificate(
-        lifted.x[:size], jnp.append(y, pushes), lifted.p[:size], jnp.append(-broken, jnp.zeros_like(pushes)), eps
+        lifted.x[:size],
+        jnp.concatenate([y, pushes]),
+        lifted.p[:size],
+        jnp.concatenate([-broken, jnp.zeros_like(pushes)]),
+        eps,
     )

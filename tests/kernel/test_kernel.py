@@ -36,7 +36,19 @@ def every_simple_operation(x, index):
     square, small = jnp.outer(x, x), x < 1
     smooth = [abs, jnp.cos, jnp.sin, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.tanh, jnp.sqrt, jnp.square, jnp.sign]
     return [
-        [f(x) for f in [*smooth, lax.logistic, lax.rsqrt, lax.stop_gradient, jnp.copy, jnp.isfinite, jnp.flip]],
+        [
+            f(x)
+            for f in [
+                *smooth,
+                lax.logistic,
+                lax.rsqrt,
+                lax.stop_gradient,
+                lax.optimization_barrier,
+                jnp.copy,
+                jnp.isfinite,
+                jnp.flip,
+            ]
+        ],
         [f(x, x[::-1]) for f in (lax.eq, lax.ne, lax.ge, lax.gt, lax.le, lax.max, lax.min, lax.pow, lax.rem, lax.div)],
         [f(square, 0) for f in (jnp.sum, jnp.max, jnp.min, jnp.all, jnp.any, jnp.concatenate)],
         [-x + x**3 - 1, lax.clamp(0.7, x, 1.5), jnp.where(small | ~small & (x > 1), x, 0), jnp.pad(x, 1)],

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rhpe_jax._core.cones.cone import Cone
 from rhpe_jax._core.cones.plain import Plain
@@ -129,7 +129,7 @@ class LargestEigenvalue:
         return Semidefinite(count, self.order)
 
     def start(self, u: Array) -> Array:
-        return lax.linalg.eigh(_last(u))[1][None, ..., -1]
+        return jnp.linalg.eigvalsh(_last(u))[None, ..., -1]
 
     def lift(self, u: Array, variables: Array) -> Lifted:
         identity = jnp.eye(self.order, dtype=u.dtype).reshape(u.shape[:2] + (1,) * (u.ndim - 2))

@@ -158,7 +158,7 @@ def run(
     block: Block, inputs: Sequence[Any], overrides: Mapping[Node, Override], extras: Mapping[Node, Any]
 ) -> tuple[list[Any], dict[Node, Any]]:
     """Evaluates the block. Within scans, extra inputs and what is handed out have the steps as leading axes."""
-    values, handed = dict(zip(block.inputs, inputs, strict=True)) | block.constants, {}
+    values, handed = dict(zip(block.inputs, inputs, strict=True)) | block.constants, dict[Node, Any]()
     for step in block.steps:
         operands = [values[node] for node in step.inputs]
         inside = [node for node in step.body.nodes() if node in overrides] if step.body else []

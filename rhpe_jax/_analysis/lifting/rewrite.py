@@ -1,6 +1,5 @@
 """Writes the lifted problem, and the programs that lead to it and back."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -72,17 +71,16 @@ class _Writer:
         self.sites = [site for each in selections for site in each.lifted]
         self.suspects = [site for each in selections for site in each.suspects]
         self.sizes = [site.atom.variables * _count(site) for site in self.sites]
+        # Cones of one kind and size make one batch, which is compiled once. The plain rows come first.
+        groups: dict[Cone, list[Site]] = {Plain(0): []}
+        for site in self.sites:
+            groups.setdefault(site.atom.cone(0), []).append(site)
+        self.groups = list(groups.values())
         self.x = blocks[0].inputs[-1].aval
 
     def write(self) -> Rewritten:
         cones, z = list(map(_cone, self.sites)), self.x.update(shape=(self.x.size + sum(self.sizes),))
         shapes = [site.node.repeats + site.node.aval.shape for site in self.suspects]
-        # Cones of one kind and size make one batch, which is compiled once.
-        kinds = dict.fromkeys(dataclasses.replace(cone, count=0) for cone in cones if not isinstance(cone, Plain))  # type: ignore[type-var]
-        self.groups = [
-            [s for s, c in zip(self.sites, cones, strict=True) if dataclasses.replace(c, count=0) == kind]
-            for kind in (Plain(0), *kinds)
-        ]  # type: ignore[type-var]
         return Rewritten(
             objective=self._traced(lambda data, z: self._lifted(data, z)[0], z),
             rows=self._traced(lambda data, z: self._lifted(data, z)[1], z),

@@ -54,7 +54,7 @@ class _Selector:
         suspects = [site for site in wrong if not _is_guard(site)] + [site for site in lifted if site.is_guess]
         rivals = wrong + [site for site in lifted if Sense.GUESS in senses[site.node]]
         shared = any(a is not b and _origins(a) & _origins(b) for a in lifted for b in rivals)
-        return Selection(lifted, suspects, shared or not all(_keeps_curvature(site) for site in lifted))
+        return Selection(lifted, suspects, shared or not all(_keeps_curvature(site, self.sites) for site in lifted))
 
     def _is_liftable(self, site: Site, sense: Sense, refused: set[Node]) -> bool:
         # The sign of a traced weight is not known, so it is taken to be the one that makes the problem convex.
@@ -81,9 +81,9 @@ class _Selector:
         return {g: Sense.UP} | {eq: Sense.OTHER}
 
     def _passed_back(self, node: Node, sense: Sense, refused: set[Node]) -> list[tuple[Node, Sense]]:
-        if node.name == "spectrum" and node not in self.sites and sense.direction in (Sense.UP, Sense.DOWN):
-            if site := all_bounded(node, 1 if sense.direction == Sense.UP else -1, self.root):
-                self.sites[node] = site
+        is_new = node.name == "spectrum" and node not in self.sites and sense.direction in (Sense.UP, Sense.DOWN)
+        if is_new and (site := all_bounded(node, 1 if sense.direction == Sense.UP else -1, self.root)):
+            self.sites[node] = site
         if (site := self.sites.get(node)) is None:
             return list(passed_back(node, sense, self.signs, self.wanted))
         # Left as it is, a kink whose sense is right is one more convex function on the way.
@@ -213,11 +213,11 @@ def _is_guard(site: Site) -> bool:
     return has_constant and feeds_a_domain(site.node)
 
 
-def _keeps_curvature(site: Site) -> bool:
+def _keeps_curvature(site: Site, sites: dict[Node, Site]) -> bool:
     """False if a piece might be convex only where it is the largest, as x**3 is beside 0."""
     waiting, seen = [source for source in site.operands if source.varies], set()
     while waiting:
-        if (node := waiting.pop()) not in seen:
+        if (node := waiting.pop()) not in seen and node not in sites:
             seen.add(node)
             moving = {source for source in node.inputs if source.varies}
             is_plain = node.name in _KEEPS_CURVATURE | _ELEMENTWISE_KINKS | {

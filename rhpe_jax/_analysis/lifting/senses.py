@@ -41,7 +41,11 @@ def passed_back(node: Node, sense: Sense, signs: Signs, wanted: set[Node]) -> It
 
 def _through(node: Node, place: int, sense: Sense, signs: Signs) -> Sense:
     name, source, guess = node.name, node.inputs[place], sense & Sense.GUESS
-    if source in (carried(node) or []) or (name == "abs" and signs.is_non_negative(source)):
+    if (
+        source in (carried(node) or [])
+        or (name == "abs" and signs.is_non_negative(source))
+        or signs.is_idle_floor(node)
+    ):
         return sense
     if name in ("sub", "neg"):
         return (

@@ -55,12 +55,27 @@ class Signs:
             self._found[node] = depth > 0 and self._judge(node, depth - 1)
         return self._found[node]
 
+    def is_idle_floor(self, node: Node) -> bool:
+        """As the 0 that `jnp.max(..., initial=0)` puts under a norm."""
+        moving = [source for source in node.inputs if source.varies]
+        return (
+            node.name == "max"
+            and len(moving) == 1
+            and self.is_non_negative(moving[0])
+            and any(map(is_zero, node.inputs))
+        )
+
     def _judge(self, node: Node, depth: int) -> bool:
         if node.aval.dtype.kind == "c":
             return False
         if not node.varies:
             return (values := array(node)) is not None and bool(np.all(values >= 0))
-        if node.name in _NEVER_NEGATIVE or squared(node) or (node.name == "integer_pow" and node.params["y"] % 2 == 0):
+        if (
+            node.name in _NEVER_NEGATIVE
+            or (node.name == "svd" and node.output == 0)
+            or squared(node)
+            or (node.name == "integer_pow" and node.params["y"] % 2 == 0)
+        ):
             return True
         if node.name in ("max", "logaddexp"):
             return any(self.is_non_negative(source, depth) for source in reversed(node.inputs))

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rhpe_jax._core.cones.cone import Frame, Scaling
 from rhpe_jax._core.cones.jordan import nesterov_todd
@@ -55,7 +55,7 @@ class Semidefinite:
         return to_matrices(rows.reshape(triangle_size(self.order), self.count, -1), self.order)
 
     def frame(self, vector: Array) -> Frame:
-        vectors, values = lax.linalg.eigh(self._matrices(vector)[..., 0].transpose(2, 0, 1), symmetrize_input=False)
+        values, vectors = jnp.linalg.eigh(self._matrices(vector)[..., 0].transpose(2, 0, 1), symmetrize_input=False)
 
         def turned(basis: Array, rows: Array) -> Array:
             half = jnp.einsum("cia,ijck->cajk", basis, self._matrices(rows))
