@@ -22,7 +22,7 @@ from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
 from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
 from rhpe_jax._transforms.derivatives import differentiable
-from rhpe_jax._verdict.status import RUNNING, Status
+from rhpe_jax._verdict.status import Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
 
@@ -108,7 +108,7 @@ def solve_by_passes(statement: Statement, settings: Settings) -> Iterator[Soluti
             inputs._replace(max_steps=np.minimum(inputs.max_steps, np.int32(int(state.passes) + 1))), state
         )
         yield solution
-        if state.monitor.status != RUNNING or state.passes >= inputs.max_steps:
+        if not loop.is_open(state) or state.passes >= inputs.max_steps:
             return
 
 

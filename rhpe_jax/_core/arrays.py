@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -44,9 +45,9 @@ def every(*parts: Array) -> Array:
     return jnp.all(_joined(parts))
 
 
-def scramble(like: Array) -> Array:
+def scramble(like: Array) -> np.ndarray:
     """Fixed factors between -1 and 1 that follow no pattern of a problem's."""
-    return jnp.sin(1 + 2.4 * jnp.arange(like.size, dtype=like.dtype))
+    return np.sin(1 + 2.4 * np.arange(like.size)).astype(like.dtype)
 
 
 def finite_or(values: Array, fallback: ArrayLike) -> Array:

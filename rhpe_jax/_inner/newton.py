@@ -57,7 +57,7 @@ def _step(model: Model, iterate: Iterate, prox: Prox, exact: Array, units: Units
     problem, point = model.problem, iterate.point
     system = NewtonSystem(model, iterate, prox, exact, point.y + units.metric_y * point.rows, units)
     floor = (iterate.steps > 0) * _SMOOTHING_SHARE * prox.distance_squared(point) / (2 * pair_count(problem))
-    return smoothed_step(problem, system, iterate, exact, floor, units)
+    return smoothed_step(model, system, iterate, exact, floor, units)
 
 
 def _searched_step(model: Model, iterate: Iterate, request: Request, units: Units) -> Step:

@@ -22,6 +22,7 @@ from rhpe_jax._measures.units import Units
 _TO_BOUNDARY = 0.995  # The share of the way to 0 that a multiplier or a slack may go.
 _BEND = 10  # The most that a row's curvature may add in one step, in the row's own size.
 _TRUST = 10  # A first solve that got less than one over this of the way says little about what it left out.
+_BLIND_CUT = 0.1  # The most that a step with no first solve may take off mu.
 _KEPT_PUSH = 100  # How far above the path a wall's old multiplier may start.
 
 
@@ -38,10 +39,10 @@ class _Round(NamedTuple):
 
 
 def smoothed_step(
-    problem: Problem, system: NewtonSystem, iterate: Iterate, exact: Array, floor: Array, units: Units
+    model: Model, system: NewtonSystem, iterate: Iterate, exact: Array, floor: Array, units: Units
 ) -> Step:
     """Mu goes no lower than `floor`. An exact step is the first solve alone, taken whole."""
-    point, now = iterate.point, iterate.smoothing
+    problem, point, now = model.problem, iterate.point, iterate.smoothing
 
     def solve(old: _Round) -> _Round:
         step = _longest(problem, system, iterate, system.direction(old.targets), exact, units)
@@ -63,6 +64,10 @@ def smoothed_step(
 
     placeholder = Direction(point.x, point.y, point.y, iterate.wall_multipliers, point.y, point.y, iterate.tilt)
     zeros = jax.tree.map(jnp.zeros_like, Targets(point.y, iterate.wall_multipliers, point.y))
+    if not model.solves_again_cheaply:  # Then the last steps' lengths stand in for the first solve.
+        mu = jnp.maximum(now * jnp.maximum((1 - iterate.pace) ** 2, _BLIND_CUT), jnp.minimum(floor, now))
+        targets = Targets(mu * problem.cones.identity.astype(mu.dtype), mu + zeros.walls, zeros.bend)
+        return _longest(problem, system, iterate, system.direction(targets), exact, units)
     first = _Round(Step(placeholder, now, now), zeros, count(jnp.where(exact, 1, 2)))
     if problem.is_equality.all() and not problem.box.sides:
         return solve(first).step

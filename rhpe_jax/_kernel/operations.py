@@ -17,8 +17,9 @@ _SIMPLE = frozenset(
     """
     abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy cos div dynamic_slice
     dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne
-    neg not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
+    neg not or pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt
     select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
+    optimization_barrier
     """.split()
 )
 

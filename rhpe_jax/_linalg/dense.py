@@ -36,6 +36,7 @@ class DenseModel:
     x: Array
     hessian: "HessianMatrix"
     jacobian: "JacobianMatrix"
+    solves_again_cheaply = True
 
     def _row_hessians(self, y: Array) -> list["HessianMatrix"]:
         problem = self.problem

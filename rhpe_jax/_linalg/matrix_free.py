@@ -67,6 +67,7 @@ class MatrixFreeModel:
     hessian: "HessianProducts"
     jacobian: "JacobianMatrix | JacobianProducts"
     may_factor: bool
+    solves_again_cheaply = False
 
     def _row_hessians(self, y: Array) -> list["HessianProducts"]:
         if not self.problem.structure.curved_rows:

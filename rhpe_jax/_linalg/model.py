@@ -92,6 +92,10 @@ class Model(Protocol):
     @property
     def jacobian(self) -> Jacobian: ...
 
+    @property
+    def solves_again_cheaply(self) -> bool:
+        """Whether a second right side costs little beside the first."""
+
     def row_hessian_diagonal(self, y: Array) -> Array:
         """Of y'g."""
 

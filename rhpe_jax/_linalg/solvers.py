@@ -56,33 +56,32 @@ class Search(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: LinearMap, precondition: LinearMap, right_side: Array, limit: int, tolerance: float = 0.0
+    matrix: LinearMap,
+    precondition: LinearMap,
+    right_side: Array,
+    limit: int,
+    tolerance: float = 0.0,
+    compact: bool = False,
 ) -> Search:
-    direction = precondition(right_side)
-    size = inner(right_side, direction)
-    floor = epsilon(size) ** 1.5 * size
+    """If `compact`, the preconditioner is compiled once and not twice, at the price of one idle product."""
 
     def step(old: Search) -> Search:
-        image = matrix(old.direction)
+        image, idle = matrix(old.direction), old.steps < 0
         curvature = inner(old.direction, image)
         length = jnp.where(curvature > 0, old.size / curvature, 0.0)
         answer, residual = old.answer + length * old.direction, old.residual - length * image
         smoothed = precondition(residual)
-        size = inner(residual, smoothed)
-        direction = jnp.where(curvature > 0, smoothed + size / old.size * old.direction, old.direction)
+        size, definite = inner(residual, smoothed), idle | (curvature > 0)
+        direction = jnp.where(definite, smoothed + size / old.size * old.direction, old.direction)
         # The first step removes what the preconditioner knows exactly, which can dwarf the rest.
-        goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), floor), old.goal)
-        return Search(answer, residual, direction, size, goal, old.steps + 1, curvature > 0)
+        goal = jnp.where(old.steps == 0, jnp.maximum(tolerance**2 * jnp.minimum(size, old.size), old.goal), old.goal)
+        return Search(answer, residual, direction, size, jnp.where(idle, floor * size, goal), old.steps + 1, definite)
 
-    first = Search(
-        jnp.zeros_like(direction),
-        right_side,
-        direction,
-        size,
-        floor,
-        jnp.zeros_like(size, int),
-        jnp.ones_like(size, bool),
-    )
+    zeros, floor = jnp.zeros_like(right_side), epsilon(right_side) ** 1.5
+    direction = zeros if compact else precondition(right_side)
+    size = inner(right_side, direction) + compact
+    steps = jnp.full_like(size, -compact, jnp.int32)
+    first = Search(zeros, right_side, direction, size, floor * size, steps, jnp.ones_like(size, bool))
     return while_loop(lambda search: search.definite & ~search.converged & (search.steps < limit), step, first)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon, inner
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, psi
+from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.units import Units
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
@@ -21,7 +21,8 @@ _SIGMA = 0.9  # The relative error that an A-step allows.
 _FIRST_STEP = {True: 6e6, False: 1e6}  # If the model is exact or not. So the first subproblem is nearly the problem.
 _WARY_STEP = 4000.0  # Lambda falls to this once the true functions have cut a model's step short.
 _FIRST_SMOOTHING = 1.5  # In units of value, which puts the start well inside the cones.
-_MODEL_CUT = 1e-2  # A model that is not exact is renewed when the smoothing has fallen to this share.
+_MODEL_CUT = 0.05  # A model that is not exact is renewed when the smoothing has fallen to this share,
+_REGROWTH = 3  # and the new one may start with this much more.
 _POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
 _POLISH_VARIABLES = 20  # No more are counted: one wrong guess in a large problem spoils the step as in a small one.
 _NEWTON_STEPS, _POLISH_NEWTON_STEPS = 50, 3  # For one model. An exact step that needs more guessed its face wrong.
@@ -40,6 +41,7 @@ class AdaptiveState(NamedTuple):
     centre_y: Array
     step: Array
     smoothing: Array  # Infinite until the units are known.
+    smoothing_ceiling: Array  # So that one new model after another cannot keep the smoothing up.
     centre_smoothing: Array  # As it was when the centre last moved.
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
@@ -70,6 +72,7 @@ class AdaptiveRule:
             centre_y=point.y,
             step=min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step) * one,
             smoothing=jnp.inf * one,
+            smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
@@ -117,14 +120,20 @@ class AdaptiveRule:
         return Request(
             prox=self._prox(state, units),
             smoothing=jnp.where(polishing, 0.0, smoothing),
-            smoothing_ceiling=jnp.minimum(_FIRST_SMOOTHING * units.value, most),
+            smoothing_ceiling=jnp.minimum(jnp.minimum(_FIRST_SMOOTHING * units.value, most), state.smoothing_ceiling),
             wall_multipliers=state.wall_multipliers,
             exact=polishing,
             relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
             good_enough=jnp.where(thorough, 1e-3, 0.3),
-            cut=0.0 if self.problem.structure.is_quadratic else jnp.where(state.wary, 0.0, _MODEL_CUT),
+            cut=self._cut(state),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
         )
+
+    def _cut(self, state: AdaptiveState) -> Array:
+        """An exact model is left early only once, to try exact steps. The more pairs, the later they can work."""
+        if not self.problem.structure.is_quadratic:
+            return jnp.where(state.wary, 0.0, _MODEL_CUT)
+        return jnp.where(jnp.isinf(state.smoothing), 1 / pair_count(self.problem) ** 2, 0.0)
 
     def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
         return search(self.problem, point, request, solution, units, _SIGMA)
@@ -139,6 +148,9 @@ class AdaptiveRule:
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
             wary=state.wary | ~whole,
+            smoothing_ceiling=jnp.where(
+                solution.solved & (not self.problem.structure.is_quadratic), _REGROWTH * solution.smoothing, jnp.inf
+            ),
             step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, _WARY_STEP), state.step),
             smoothing=jnp.where(jnp.isnan(solution.psi), request.smoothing, solution.smoothing),
             wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
@@ -149,7 +161,8 @@ class AdaptiveRule:
         merit = psi(self.problem, merit_prox(point, units), point) / (
             units.value * min(point.x.size, _POLISH_VARIABLES)
         )
-        ripe = converged | (moves_centre & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
+        settled = moves_centre | (self.problem.structure.is_quadratic & solution.solved)
+        ripe = converged | (settled & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
         later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
         smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))
 
@@ -188,12 +201,6 @@ class AdaptiveRule:
         return state._replace(
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
         )
-
-    def resume(self, state: AdaptiveState, point: Point, better: Point) -> tuple[AdaptiveState, Point]:
-        unknown = jnp.full_like(state.polished_error, jnp.inf)
-        return state._replace(
-            centre_x=better.x, centre_y=better.y, polishing=better.is_finite, polished_error=unknown
-        ), better
 
     def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         return [certificate.with_box(self.problem, best, y_bounds)]

@@ -114,10 +114,6 @@ class CertifiedRule:
         outcome = Outcome(trial.point, trial.close, ~trial.close, state.step, may_stop=jnp.array(True), stuck=stuck)
         return choose(trial.close, after_a_step, after_b_step), outcome
 
-    def resume(self, state: CertifiedState, point: Point, better: Point) -> tuple[CertifiedState, Point]:
-        """The paper's guarantees hold only for its own iterates."""
-        return state, point
-
     def certificates(self, state: CertifiedState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         triple = self._pointwise(state, last)
         return [triple, choose(state.weight > 0, state.ergodic, triple)]

@@ -25,7 +25,7 @@ from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
 from rhpe_jax._verdict import monitor, proofs
 from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.monitor import Monitor, Pass
-from rhpe_jax._verdict.status import RUNNING, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
 _NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
@@ -87,8 +87,8 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
     """Goes on from a state, or from the start, until there is a verdict or `max_steps` passes in all."""
     problem, method = Problem(plan.structure, data), controls.method
     rule: StepRule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
-    start = finite_start(problem, controls.x, controls.y)
-    model_at = plan.backend.models(problem, start.x)
+    first = _first_state(plan, problem, rule, controls)
+    model_at = plan.backend.models(problem, first.point.x)
 
     def iteration(state: State) -> State:
         model = model_at(state.point.x, state.units.length)
@@ -108,19 +108,25 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         # The verdict: stop with an answer or a proof, or go on.
         verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.patience)
         state = state._replace(point=outcome.point, rule=rule_state, monitor=monitor.accept(verdict, already_solved))
-        return _audited(model, rule, _recorded(plan, state, b_step, outcome), controls)
+        return _audited(model, _recorded(plan, state, b_step, outcome), controls)
 
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
     def attempt(state: State) -> State:
-        """The second attempt, if there is one, only settles whether a feasible point exists."""
-        state = while_loop(running, iteration, state)
-        return when(monitor.needs_feasible_point(state.monitor), lambda: _seek_feasibility(rule, start, state), state)
+        # Most solves make one. A further one follows a failed audit, or settles whether a feasible point exists.
+        return while_loop(running, iteration, _restarted(problem, rule, first, state))
 
-    first = _first_state(plan, problem, rule, start, controls)
-    last = while_loop(running, attempt, first if state is None else choose(state.passes > 0, state, first))
+    def unsettled(state: State) -> Array:
+        return is_open(state) & (state.passes < controls.max_steps)
+
+    last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
     return last, _result(problem, rule, last)
+
+
+def is_open(state: State) -> Array:
+    """Whether more passes could change the verdict."""
+    return (state.monitor.status < 0) | monitor.needs_feasible_point(state.monitor)
 
 
 def _measured(model: Model, state: State, controls: Controls) -> tuple[State, Array]:
@@ -162,19 +168,11 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
     )
 
 
-def _audited(model: Model, rule: StepRule, state: State, controls: Controls) -> State:
+def _audited(model: Model, state: State, controls: Controls) -> State:
     """A solve that is about to claim SOLVED goes on if its value can still fall."""
     best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
     found = audit(model, best.point, best.y_bounds, state.units, controls.tolerances, due)
-
-    def resumed() -> tuple[Any, Point, Monitor]:
-        better = model.problem.evaluate(found.x, best.point.y)
-        return *rule.resume(state.rule, state.point, choose(better.is_finite, better, best.point)), monitor.reopen(
-            state.monitor
-        )
-
-    rule_state, point, verdict = when(~found.passed, resumed, (state.rule, state.point, state.monitor))
-    return state._replace(rule=rule_state, point=point, monitor=verdict)
+    return state._replace(monitor=monitor.audited(state.monitor, found))
 
 
 def _is_answer(model: Model, point: Point, units: Units, controls: Controls, first: Array) -> Array:
@@ -185,18 +183,25 @@ def _is_answer(model: Model, point: Point, units: Units, controls: Controls, fir
     return when(first & controls.warm, lambda: assess(model, point, units, tolerances).error <= 1, jnp.array(False))
 
 
-def _seek_feasibility(rule: StepRule, start: Point, state: State) -> State:
-    """Starts again in units where the objective is negligible."""
-    return state._replace(
-        point=start,
-        rule=rule.start(start, jnp.array(False)),
-        units=unmeasured(start, state.units.first_value * epsilon(start.x) ** -_NEGLIGIBLE),
+def _restarted(problem: Problem, rule: StepRule, first: State, state: State) -> State:
+    """From the audit's better point, or from the start in units where the objective is negligible."""
+    verdict, restarts = state.monitor, state.monitor.status != RUNNING
+    doubted, best = verdict.status == DOUBTED, verdict.best.point
+    better = when(doubted, lambda: problem.evaluate(problem.box.clip(verdict.better_x), best.y), first.point)
+    point = choose(better.is_finite, better, first.point)
+    negligible = unmeasured(point, state.units.first_value * epsilon(point.x) ** -_NEGLIGIBLE)
+    fresh = state._replace(
+        point=point,
+        rule=rule.start(point, doubted),
+        units=choose(doubted, state.units, negligible),
         stale_units=jnp.array(True),
-        monitor=monitor.suspend(state.monitor),
+        monitor=monitor.reopen(verdict, ~doubted),
     )
+    return choose(restarts, fresh, state)
 
 
-def _first_state(plan: Plan, problem: Problem, rule: StepRule, start: Point, controls: Controls) -> State:
+def _first_state(plan: Plan, problem: Problem, rule: StepRule, controls: Controls) -> State:
+    start = finite_start(problem, controls.x, controls.y)
     units = unmeasured(start)
     return State(
         point=start,

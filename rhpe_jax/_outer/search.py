@@ -47,6 +47,8 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
         return problem.evaluate(box.clip(x), problem.project_dual(y + jnp.minimum(length, 1.0) * (target.y - y)))
 
     def phi_at(trial: Point) -> tuple[Array, Array]:
+        if problem.structure.is_quadratic:  # The model is exact, so its step needs no search.
+            return jnp.zeros_like(trial.value), jnp.zeros_like(trial.value)
         return phi(problem, prox, trial, solution.smoothing, dx)
 
     old_error, (old_phi, old_slope) = error_at(point), phi_at(point)

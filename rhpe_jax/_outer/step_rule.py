@@ -49,8 +49,5 @@ class StepRule(Protocol):
     def conclude(self, state: Any, b_step: BStep, units: Units) -> tuple[Any, Outcome]:
         """Takes the A-step if it is due, and sets the next lambda."""
 
-    def resume(self, state: Any, point: Point, better: Point) -> tuple[Any, Point]:
-        """Where to go on from when the audit has found a better point than the one that was to be returned."""
-
     def certificates(self, state: Any, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         """The pointwise triple, then the ergodic one if the rule keeps it."""

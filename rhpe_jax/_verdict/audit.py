@@ -87,29 +87,25 @@ def _face(model: Model, point: Point, y_bounds: Array, forces: Array, units: Uni
 
 
 def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Array) -> Audit:
-    box, slope_at = model.problem.box, _lagrangian_gradient(model.problem, point.y, face.held)
-    step, slope = _newton_step(model, point, face, units)
+    problem, (step, slope) = model.problem, _newton_step(model, point, face, units)
     rate = model.jacobian.times(step)
-    restraint = inner(face.weights.times(rate), rate) + inner(face.diagonal * step, step)
     longest = _longest(
-        model.problem,
-        point,
-        step,
-        jnp.where(model.problem.cones.is_plain & (face.weights.values == 0), rate, 0.0),
-        units,
+        problem, point, step, jnp.where(problem.cones.is_plain & (face.weights.values == 0), rate, 0.0), units
     )
+    length = jnp.minimum(1.0, longest)
+    decrease, furthest = -slope * length * (1 - length / 2), length
+    if not problem.structure.is_quadratic:  # The model may promise too little, as it does at a kink.
+        restraint = inner(face.weights.times(rate), rate) + inner(face.diagonal * step, step)
 
-    def slope_after(length: Array) -> Array:
-        x = point.x + length * step
-        inside = box.clip(x)
-        return inner(jnp.where(x == inside, slope_at(inside), 0.0), step) + length * restraint
+        def slope_after(length: Array) -> Array:
+            inside = problem.box.clip(x := point.x + length * step)
+            gradient = _lagrangian_gradient(problem, point.y, face.held)(inside)
+            return inner(jnp.where(x == inside, gradient, 0.0), step) + length * restraint
 
-    whole = jnp.minimum(1.0, longest)
-    scan = _scan(slope_after, slope, whole, longest)
-    promised = -slope * whole * (1 - whole / 2)
-    negligible = largest(jnp.maximum(scan.length, whole) * step / units.extent(point.x)) <= _ROUNDINGS * epsilon(step)
-    passed = jnp.where(negligible, 0.0, jnp.maximum(promised, scan.decrease)) <= allowance
-    return Audit(passed, box.clip(point.x + scan.length * step))
+        scan = _scan(slope_after, slope, length, longest)
+        length, decrease, furthest = scan.length, jnp.maximum(decrease, scan.decrease), jnp.maximum(length, scan.length)
+    negligible = largest(furthest * step / units.extent(point.x)) <= _ROUNDINGS * epsilon(step)
+    return Audit(jnp.where(negligible, 0.0, decrease) <= allowance, finite_or(point.x + length * step, point.x))
 
 
 def _lagrangian_gradient(problem: Problem, y: Array, held: Array) -> Callable[[Array], Array]:
@@ -135,7 +131,7 @@ def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> tuple
         # A Hessian that is slightly indefinite has no factor.
         return finite_or(solve(force), force * units.metric_x)
 
-    step = conjugate_gradients(product, precondition, -gradient, _ITERATIONS, _RESIDUAL).answer
+    step = conjugate_gradients(product, precondition, -gradient, _ITERATIONS, _RESIDUAL, compact=True).answer
     return step, inner(gradient, step)
 
 

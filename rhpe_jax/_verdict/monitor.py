@@ -14,8 +14,9 @@ from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Residuals
 from rhpe_jax._measures.units import Units
 from rhpe_jax._verdict import convexity, proofs
+from rhpe_jax._verdict.audit import Audit
 from rhpe_jax._verdict.proofs import Proof
-from rhpe_jax._verdict.status import RUNNING, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, Status
 from rhpe_jax._verdict.stopping import Assessment
 
 _FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
@@ -64,6 +65,7 @@ class Monitor(NamedTuple):
     farkas: Array
     ray: Array
     failed_audits: Array
+    better_x: Array  # Where the last audit pointed.
 
 
 def start(problem: Problem, point: Point) -> Monitor:
@@ -74,7 +76,7 @@ def start(problem: Problem, point: Point) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
     idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
-    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count())
+    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros)
 
 
 def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
@@ -109,6 +111,7 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
         farkas=farkas.vector,
         ray=jnp.where(suspicious, monitor.ray, ray.vector),
         failed_audits=monitor.failed_audits,
+        better_x=monitor.better_x,
     )
 
 
@@ -153,10 +156,14 @@ def needs_feasible_point(monitor: Monitor) -> Array:
     return (monitor.suspicion == RUNNING) & (lost | (monitor.status == Status.UNBOUNDED))
 
 
-def suspend(monitor: Monitor) -> Monitor:
-    """Holds the verdict back until a feasible point is found."""
-    record, idle = jnp.full_like(monitor.record, jnp.inf), jnp.zeros_like(monitor.idle)
-    return monitor._replace(status=count(RUNNING), suspicion=monitor.status, record=record, idle=idle)
+def reopen(monitor: Monitor, seeks_feasibility: Array) -> Monitor:
+    """For a further attempt. A search for a feasible point holds the verdict back until it has found one."""
+    return monitor._replace(
+        status=count(RUNNING),
+        suspicion=jnp.where(seeks_feasibility, monitor.status, monitor.suspicion),
+        record=jnp.full_like(monitor.record, jnp.inf),
+        idle=jnp.zeros_like(monitor.idle),
+    )
 
 
 def accept(monitor: Monitor, already_solved: Array) -> Monitor:
@@ -170,21 +177,21 @@ def claims_solved(monitor: Monitor, last_pass: Array) -> Array:
     return ((monitor.status != RUNNING) | last_pass) & (final_status(monitor) == Status.SOLVED)
 
 
-def reopen(monitor: Monitor) -> Monitor:
-    """After a failed audit. The best point stays only until the next pass brings another."""
-    failed, unknown = monitor.failed_audits + 1, jnp.full_like(monitor.record, jnp.inf)
+def audited(monitor: Monitor, found: Audit) -> Monitor:
+    """After a failed audit, the best point stays only until the next attempt brings another."""
+    failed = monitor.failed_audits + ~found.passed
     return monitor._replace(
-        status=count(jnp.where(failed < _AUDITS, RUNNING, Status.STALLED)),
-        best=monitor.best._replace(rank=unknown),
-        record=unknown,
-        idle=jnp.zeros_like(monitor.idle),
-        seen_feasible=jnp.ones_like(monitor.seen_feasible),
+        status=count(jnp.where(found.passed, monitor.status, jnp.where(failed < _AUDITS, DOUBTED, Status.STALLED))),
+        best=monitor.best._replace(rank=jnp.where(found.passed, monitor.best.rank, jnp.inf)),
+        seen_feasible=monitor.seen_feasible | ~found.passed,
         failed_audits=failed,
+        better_x=found.x,
     )
 
 
 def final_status(monitor: Monitor) -> Array:
     """A solve that fell short of the strict goal is still solved if its best point keeps the promise."""
-    status = jnp.where(monitor.status == RUNNING, Status.MAX_STEPS, monitor.status)
+    is_open = (monitor.status < 0) | ((monitor.status == Status.UNBOUNDED) & (monitor.suspicion == RUNNING))
+    status = jnp.where(is_open, Status.MAX_STEPS, monitor.status)
     unfinished = (status == Status.MAX_STEPS) | (status == Status.STALLED)
     return count(jnp.where(unfinished & (monitor.best.rank < 0), Status.SOLVED, status))

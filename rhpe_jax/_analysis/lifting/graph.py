@@ -20,7 +20,8 @@ KINKS = frozenset("abs max min clamp select_n sign reduce_max reduce_min sort to
 
 # A custom rule on a body made of these is only a choice of slope at a kink, so the body may stand in for it.
 _PIECEWISE_LINEAR = frozenset(
-    "jit custom_jvp_call add sub neg mul abs max min select_n lt le gt ge convert_element_type broadcast_in_dim pvary".split()
+    """jit custom_jvp_call add sub neg mul abs max min select_n lt le gt ge convert_element_type broadcast_in_dim
+    pvary""".split()
 )
 
 

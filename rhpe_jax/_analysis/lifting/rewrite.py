@@ -58,8 +58,8 @@ def _cone(site: Site) -> Cone:
     cone = site.atom.cone(_count(site))
     if isinstance(cone, Semidefinite) and cone.order > LARGEST_ORDER:
         raise ValueError(
-            f"The eigenvalues or singular values at {site.node.line} need a semidefinite cone of order {cone.order}, and "
-            f"the limit is {LARGEST_ORDER}. For singular values the order is the matrix's rows plus its columns. "
+            f"The eigenvalues or singular values at {site.node.line} need a semidefinite cone of order {cone.order}, "
+            f"and the limit is {LARGEST_ORDER}. For singular values it is the matrix's rows plus its columns. "
             "Split the matrix into blocks, or use a first-order solver such as SCS."
         )
     return cone

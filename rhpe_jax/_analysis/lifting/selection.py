@@ -115,7 +115,7 @@ class _Selector:
         return {site.node for site in lifted if stays(site)}
 
     def _is_fixed_radius(self, site: Site) -> bool:
-        """In `norm(u) - r <= 0`, with r known and positive, the apex is slack. So the smooth form serves, and is faster."""
+        """In `norm(u) - r <= 0` with r known and positive, the apex is slack, and the smooth form is faster."""
         node = site.node
         while len(node.users) == 1 and (node.users[0].name in SAME_VALUES or node.users[0].name == "reshape"):
             (node,) = node.users

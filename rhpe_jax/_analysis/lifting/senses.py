@@ -1,4 +1,4 @@
-"""How the result answers to each node, on the way back from it. A kink is lifted where that way is convex and monotone."""
+"""How the result answers to each node. A kink is lifted where the way from it to the result is convex and monotone."""
 
 import enum
 from collections.abc import Iterator

@@ -17,9 +17,9 @@ _LARGE, _MOSTLY_ZERO = 1024, 0.25  # Only such a matrix has its zeros used, or n
 _LINEAR = "add add_any sub neg convert_element_type copy real imag complex conj pvary reshard sharding_constraint"
 _KINKED = "abs max min clamp select_n"
 _FLAT = "stop_gradient sign floor ceil round"
-_CURVED = """exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt square pow integer_pow rem sin cos tan asin acos atan atan2
-    sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma polygamma igamma igammac bessel_i0e bessel_i1e
-    eq ne lt le gt ge and or not is_finite"""
+_CURVED = """exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt square pow integer_pow rem sin cos tan asin acos atan
+    atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma polygamma igamma igammac bessel_i0e
+    bessel_i1e eq ne lt le gt ge and or not is_finite"""
 
 
 def _shape(equation: Any) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ from rhpe_jax._core.arrays import LinearMap
 
 
 class Frame(NamedTuple):
-    """An orthonormal basis in which a vector has only its eigenvalues. Each other coordinate lies between two of them."""
+    """An orthonormal basis in which a vector has only its eigenvalues. Each other coordinate lies between two."""
 
     first: Array  # For each coordinate, those two eigenvalues, or its own one twice.
     second: Array

@@ -183,6 +183,7 @@ class SparseModel:
     x: Array
     hessian: SparseHessian
     jacobian: SparseJacobian
+    solves_again_cheaply = True
 
     def _row_hessian(self, y: Array) -> Values:
         return _hessian_values(self.plan, self.problem, self.problem.row_hessian(self.x, y))

@@ -55,7 +55,9 @@ class Bordered(NamedTuple):
         direct = self._direct(system)
         if system.jacobian is None or not len(system.jacobian.shape.dense_rows):
             return direct
-        return lambda force: conjugate_gradients(system.times, direct, force, _ITERATIONS, _TOLERANCE).answer
+        return lambda force: (
+            conjugate_gradients(system.times, direct, force, _ITERATIONS, _TOLERANCE, compact=True).answer
+        )
 
     def is_definite(self, system: System) -> Array:
         return jnp.isfinite(self._direct(system)(jnp.ones_like(system.diagonal))).all()
