@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import kkt, peers
 from benchmarks.families import SINGLE
-from benchmarks.timing import figure, interleaved, print_header, print_row, timed
+from benchmarks.timing import figure, geometric_mean, interleaved, print_header, print_row, timed
 
 SEEDS = 3
 PEERS = peers.GENERAL | {"slsqp-jax": peers.slsqp_in_jax} | peers.QUADRATIC
@@ -46,7 +46,7 @@ def main(names=()):
         speed_ups[case] = np.nanmin([seconds[name] for name in peers.GENERAL]) / seconds["rhpe"]
         cells = {name: "failed" if np.isnan(taken) else figure(1e3 * taken) for name, taken in seconds.items()}
         print_row(case, *(cells.get(name, "") for name in ["rhpe", *PEERS]), f"{speed_ups[case]:.1f}")
-    print(f"\nGeometric mean of the speed-ups: {np.exp(np.mean(np.log(list(speed_ups.values())))):.1f}")
+    print(f"\nGeometric mean of the speed-ups: {geometric_mean(speed_ups.values()):.1f}")
 
     print_header("Set-up and compilation, in seconds", "problem (n, m)", "rhpe", *PEERS)
     for case, seconds in set_up_times.items():

@@ -27,6 +27,10 @@ def interleaved(runs, rounds=3, burst=0.05):
     return results, {name: float(np.median(taken)) for name, taken in seconds.items()}
 
 
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
 def figure(value):
     """Three significant digits, with no exponent."""
     return f"{float(f'{value:.3g}'):,g}"

@@ -49,6 +49,8 @@ class Walker(Generic[Value]):
             return self.default(equation, inputs)
         if name in CALLS:
             return self.run(inner_jaxprs(equation)[0], inputs)
+        if (branch := portable_branch(equation)) is not None:
+            return self.run(branch, inputs[1:])
         outputs = self.rules[name](self, equation, inputs) if name in self.rules else None
         return self.default(equation, inputs) if outputs is None else outputs
 
@@ -62,6 +64,12 @@ class Walker(Generic[Value]):
         for equation in jaxpr.eqns:
             values.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))
         return read(jaxpr.outvars)
+
+
+def portable_branch(equation: Any) -> Any:
+    """Where a function is written once for each platform, the version that serves on any."""
+    platforms = equation.params.get("branches_platforms") or ()
+    return equation.params["branches"][platforms.index(None)] if None in platforms else None
 
 
 def opened(program: Any) -> Any:

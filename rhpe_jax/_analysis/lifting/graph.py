@@ -12,7 +12,17 @@ from rhpe_jax._analysis import known
 from rhpe_jax._analysis.constants import rebuild_scan
 from rhpe_jax._analysis.degree import output_degrees
 from rhpe_jax._analysis.known import UNKNOWN, Known
-from rhpe_jax._analysis.walker import CALLS, Rules, Walker, equations, evaluate, is_from_jax, opened, scan_carry
+from rhpe_jax._analysis.walker import (
+    CALLS,
+    Rules,
+    Walker,
+    equations,
+    evaluate,
+    is_from_jax,
+    opened,
+    portable_branch,
+    scan_carry,
+)
 from rhpe_jax._core.problem import AFFINE, CONSTANT
 
 LINK = "link"  # The name of a node that stands for any one of its inputs, as a scan's carry does.
@@ -98,6 +108,8 @@ class _Builder(Walker[Node]):
         name, body = equation.primitive.name, equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         if (equation.effects and name not in CALLS) or not any(node.varies for node in inputs):
             return self.default(equation, inputs)
+        if (branch := portable_branch(equation)) is not None:
+            return self.run(branch, inputs[1:])
         if name == "scan":
             return self._scan(equation, inputs)
         is_kink = name == "custom_jvp_call" and all(e.primitive.name in _PIECEWISE_LINEAR for e in equations(body))

@@ -107,6 +107,10 @@ class _Selector:
         def stays(site: Site) -> bool:
             if not site.slope and any(degrees.get(source, CONSTANT) > AFFINE for source in site.operands):
                 return True
+            if any(
+                other.node in site.operands and other.sign != site.sign * site.slope for other in left if site.slope
+            ):
+                return True  # As in a two-sided clip.
             rivals = (other for other in cancelling if other is not site and not _is_guard(other))
             return any(
                 _switches(site) & _switches(other) and (other in left or site not in cancelling) for other in rivals
