@@ -48,9 +48,7 @@ def compare():
         )
         jax.clear_caches()
     piecewise = geometric_mean(ratio for family, ratio in speed_ups.items() if family in families.PIECEWISE)
-    print(
-        f"\nGeometric mean of the speed-ups: {geometric_mean(speed_ups.values()):.1f}, and {piecewise:.1f} on the piecewise ones"
-    )
+    print(f"\nGeometric mean: {geometric_mean(speed_ups.values()):.1f}, and {piecewise:.1f} on the piecewise problems")
 
 
 def gradients(lanes=128):

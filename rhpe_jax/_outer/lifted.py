@@ -29,7 +29,8 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
     if size < result.x.size:
         result = _restated(problem, original, controls, result)
     if lifting.suspects:
-        is_wrong = when(status == Status.SOLVED, lambda: kinks.bends_down(original, x, y), jnp.array(False))
+        ended = (status == Status.SOLVED) | (status == Status.STALLED) | (status == Status.MAX_STEPS)
+        is_wrong = when(ended, lambda: kinks.bends_down(original, x, y), jnp.array(False))
         result = result._replace(status=count(jnp.where(is_wrong, Status.NONCONVEX, result.status)))
     return result
 

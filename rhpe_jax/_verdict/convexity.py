@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import count, epsilon, inner, largest
-from rhpe_jax._core.control_flow import when, while_loop
+from rhpe_jax._core.control_flow import alike, when, while_loop
 from rhpe_jax._core.problem import AFFINE, QUADRATIC, Point
 from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
@@ -58,7 +58,7 @@ def _slope_falls(model: Model, point: Point, units: Units) -> Array:
         least = allowance / 4 * inner(step, step / units.metric_x)
         return _Probe(old.tries + 1, inner(gradient - point.gradient, step) < -noise - least)
 
-    first = _Probe(count(), jnp.array(False))
+    first = alike(_Probe(count(), jnp.array(False)), point.x)
     return while_loop(lambda old: ~old.falls & (old.tries < len(_DISTANCES)), probe, first).falls
 
 

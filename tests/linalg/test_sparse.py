@@ -50,7 +50,7 @@ ROWS = network()
 ENTRIES = ROWS.tocoo()
 KINDS = {
     "band": lambda x: jnp.append(jnp.diff(x), x.mean()),
-    "general": lambda x: jax.ops.segment_sum(ENTRIES.data * x[ENTRIES.col], ENTRIES.row, 150),
+    "general": lambda x: jax.ops.segment_sum(ENTRIES.data.copy() * x[ENTRIES.col], ENTRIES.row, 150),
 }
 TARGET = np.random.default_rng(1).normal(size=300)
 
@@ -106,7 +106,7 @@ def test_proofs_and_convexity(kind):
 
 
 @pytest.mark.parametrize(("kind", "platform"), [("band", "cpu"), ("band", "cuda"), ("general", "cuda")])
-def test_export_needs_no_callback(kind, platform):
+def test_export_stays_on_the_device(kind, platform):
     gradient = jax.jit(jax.vmap(jax.grad(lambda target: nearest(kind, target).x[0])))
     assert not re.search(
         "callback", jax.export.export(gradient, platforms=[platform])(np.stack([TARGET] * 2)).mlir_module()
