@@ -54,6 +54,12 @@ def test_demo(capsys):
     assert losses == sorted(losses, reverse=True)
 
 
+def test_the_lassos_weight_is_tuned(capsys):
+    runpy.run_path(str(ROOT / "examples" / "lasso_weight.py"), run_name="__main__")
+    _, _, losses, used = np.loadtxt(capsys.readouterr().out.splitlines()[1:]).T
+    assert losses[-1] < 0.9 * losses[0] and used[-1] < used[0] / 2
+
+
 def test_two_processes_agree_with_one_device():
     script = ROOT / "examples" / "sharded.py"
     with socket.create_server(("127.0.0.1", 0)) as probe:

@@ -49,8 +49,8 @@ def solve(
     never does, and shows in `status`.
 
     Args:
-        f: a smooth convex function that returns a scalar.
-        g: smooth convex constraints, returned as a scalar, an array or a pytree; or None.
+        f: a convex function that returns a scalar. It may have kinks, such as `abs`, `max` and norms.
+        g: convex constraints, returned as a scalar, an array or a pytree; or None.
         x0: the start, an array or a pytree. It need not be feasible, and its dtype sets the precision.
         args: further arguments for `f`, `g` and `eq`. Values that they close over work just as well.
         eq: affine constraints, shaped as freely as `g`.
@@ -58,7 +58,7 @@ def solve(
         method: the step rule.
         atol: the absolute tolerance on the KKT residuals: by default 1e-8 in float64 and 1e-5 in float32.
         rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
-            success means that every residual is at most `atol`.
+            success means that each of `Solution.residuals` is at most `atol`.
         max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
         warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
         history: whether to record each pass in `Solution.history`.

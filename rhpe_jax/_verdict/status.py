@@ -34,17 +34,18 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "The step limit came first. Raise `max_steps`, or pass this solution as `warm_start`. If the residuals have "
-        "stopped falling, look for a kink (abs, max) or a minimum that is never attained."
+        "stopped falling, look for a minimum that is never attained."
     ),
     Status.STALLED: (
-        "Progress stopped short of the tolerances. If f or g has a kink at the answer (abs, max, a norm at 0), use a "
-        "smooth reformulation: replace abs(u) by a new variable t with u <= t and -u <= t. Otherwise round-off "
-        "hides the answer: the problem is too ill-conditioned or too far from the origin for this precision, or the "
-        "tolerances are too tight. Use float64, centre and scale the data, or loosen the tolerances."
+        "Progress stopped short of the tolerances. Most often round-off hides the answer: the problem is too "
+        "ill-conditioned or too far from the origin for this precision, or the tolerances are too tight. Use float64, "
+        "centre and scale the data, or loosen the tolerances. If the answer lies on a kink that the solver does not "
+        "recognise, or the method is Certified, use a smooth reformulation: a new variable t, with each piece <= t."
     ),
     Status.NONCONVEX: (
-        "f or a row of g has negative curvature, or eq is not affine. Check the signs (f is minimised, g <= 0), and "
-        "pass `bounds` if a function is convex only within them. Otherwise use a nonconvex solver."
+        "f or a row of g has negative curvature or a kink with the wrong sign, or eq is not affine. Check the signs "
+        "(f is minimised, g <= 0), and pass `bounds` if a function is convex only within them. Otherwise use a "
+        "nonconvex solver."
     ),
     Status.NON_FINITE: (
         "f, g or eq gave NaN or infinity at x0 and at the points tried around it. Check the data and the bounds for "
