@@ -58,9 +58,9 @@ def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 
     def run(once: _Once) -> _Once:
         # XLA would move work that does not depend on the loop's state out of it, and so always do it.
-        due, inputs = lax.optimization_barrier((once.due, list(program.consts)))
+        _, inputs = lax.optimization_barrier((once.due, list(program.consts)))
         return _Once(
-            jnp.zeros_like(due),
+            jnp.zeros_like(once.due),
             jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, inputs)),
         )
 
