@@ -23,6 +23,7 @@ from rhpe_jax._measures.units import Units
 _SMOOTHING_SHARE = 0.2  # Of the squared distance to the centre, the part of Psi that smoothing may spend.
 _LONG = 0.8  # After a step of this length, little is left of the residuals that it set out from.
 _PACE_SHARE, _JAMMED = 0.4, 0.1  # Steps that stay this short are too near the edge, and the next pass smooths afresh.
+_GAIN = 0.8  # A long step that cuts neither Psi nor the smoothing to this share counts as no step.
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
@@ -36,13 +37,15 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         new = advance(model, old, *step)
         smoothing, error = jnp.where(old.smoothing > 0, mean_product(problem, new), 0.0), psi(problem, prox, new.point)
 
+        length = jnp.minimum(step.length, step.dual_length)
         good = error <= request.relative_error**2 * prox.distance_squared(new.point)
         good |= residuals.error(problem, new.point, units, allowance) <= request.good_enough
-        good |= (smoothing < request.cut * first.smoothing) & (jnp.minimum(step.length, step.dual_length) > _LONG)
+        good |= (smoothing < request.cut * first.smoothing) & (length > _LONG)
         at_round_off = (error >= old.psi) & every(
             jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * units.length
         )
-        pace = old.pace + _PACE_SHARE * (jnp.minimum(step.length, step.dual_length) - old.pace)
+        futile = (length > _LONG) & (error > _GAIN * old.psi) & (smoothing >= _GAIN * old.smoothing)
+        pace = old.pace + _PACE_SHARE * (jnp.where(futile & (not request.searched), 0.0, length) - old.pace)
         solved = jnp.where(exact, good & _is_valid(problem, old.point, new.point), good | at_round_off)
         return new._replace(smoothing=smoothing, psi=error, pace=pace, steps=old.steps + 1, solved=solved)
 

@@ -48,6 +48,7 @@ class Request(NamedTuple):
     good_enough: Array | float  # or the model's KKT error is at most this,
     cut: Array | float  # or a long step has cut the smoothing to this share.
     max_steps: Array
+    proving: Array | bool = False  # Whether an exact step seeks a proof of infeasibility, and so need not cut Psi.
     searched: bool = False  # Whether steps are searched, with no smoothing. The problem must then have no box.
 
 

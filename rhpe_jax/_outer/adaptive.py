@@ -33,6 +33,8 @@ _LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in fir
 _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
 _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
 _DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
+_LEAD_RETREAT = 0.01  # Stiff rows round away the curvature of soft directions, so the lead shrinks with lambda.
+_PROVING_STEP = 3.0  # Lambda for y in the polish of a proof: y must hardly grow, or the rows' curvature lags behind.
 _POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
 
 
@@ -40,6 +42,7 @@ class AdaptiveState(NamedTuple):
     centre_x: Array
     centre_y: Array
     step: Array
+    largest_lead: Array  # Of y's lambda.
     smoothing: Array  # Infinite until the units are known.
     smoothing_ceiling: Array  # So that one new model after another cannot keep the smoothing up.
     centre_smoothing: Array  # As it was when the centre last moved.
@@ -48,6 +51,7 @@ class AdaptiveState(NamedTuple):
     model_solves: Array  # as are these.
     wary: Array  # Whether a model's step has had to be shortened.
     polishing: Array
+    proving: Array  # Whether the polish is that of a proof of infeasibility.
     polish_from: Array
     polished_error: Array  # After the last exact step, if the last step was exact.
 
@@ -71,6 +75,7 @@ class AdaptiveRule:
             centre_x=point.x,
             centre_y=point.y,
             step=min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step) * one,
+            largest_lead=_LARGEST_LEAD * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
@@ -79,6 +84,7 @@ class AdaptiveRule:
             model_solves=count(),
             wary=jnp.array(False),
             polishing=warm,
+            proving=jnp.array(False),
             polish_from=_POLISH_FROM * one,
             polished_error=jnp.inf * one,
         )
@@ -88,8 +94,9 @@ class AdaptiveRule:
 
     def _prox(self, state: AdaptiveState, units: Units) -> Prox:
         # Smoothing pushes whatever costs nothing by sqrt(lambda mu) units. Unchecked, the units would follow.
-        drift = jnp.where(state.polishing, jnp.inf, units.value / state.centre_smoothing)
+        drift = jnp.where(state.polishing, jnp.inf, jnp.maximum(units.value / state.centre_smoothing, 0.1))
         step_x, step_y = self._primal_step(state, drift, units), self._dual_step(state, drift)
+        step_y = jnp.where(state.proving, _PROVING_STEP, step_y)
         return Prox(state.centre_x, state.centre_y, step_x * units.metric_x, step_y * units.metric_y)
 
     def _primal_step(self, state: AdaptiveState, drift: Array, units: Units) -> Array:
@@ -105,14 +112,13 @@ class AdaptiveRule:
         # An exact model can afford more. Nearly dependent active rows need it, and so does a row that sums many others.
         polishing = jnp.maximum(step, _QUADRATIC_POLISH / epsilon(step))
         if step.dtype == jnp.float64:
-            step = jnp.where(state.wary, step, jnp.minimum(_DUAL_LEAD * state.step, _LARGEST_LEAD))
+            step = jnp.where(state.wary, step, jnp.maximum(step, jnp.minimum(_DUAL_LEAD * state.step, state.largest_lead)))
         return jnp.where(state.polishing, polishing, step)
 
     def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:
         polishing = state.polishing
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
-        usual = jnp.where(units.least_value > 0, 1e-4, 1.0) * units.first_value
-        most = jnp.minimum(100 * jnp.maximum(usual, inner(jnp.abs(point.gradient), units.length)), 10 * units.value)
+        most = jnp.minimum(100 * _objective_size(point, units, units.length), 10 * units.value)
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
         # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
@@ -123,10 +129,11 @@ class AdaptiveRule:
             smoothing_ceiling=jnp.minimum(jnp.minimum(_FIRST_SMOOTHING * units.value, most), state.smoothing_ceiling),
             wall_multipliers=state.wall_multipliers,
             exact=polishing,
-            relative_error=jnp.where(thorough, 0.0, 0.99 * _SIGMA),
+            relative_error=jnp.where(thorough | state.proving, 0.0, 0.99 * _SIGMA),
             good_enough=jnp.where(thorough, 1e-3, 0.3),
             cut=self._cut(state),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
+            proving=state.proving,
         )
 
     def _cut(self, state: AdaptiveState) -> Array:
@@ -164,12 +171,17 @@ class AdaptiveRule:
         settled = moves_centre | (self.problem.structure.is_quadratic & solution.solved)
         ripe = converged | (settled & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
         later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
-        smoothed = smoothed._replace(polishing=ripe, polish_from=jnp.where(ripe, later, state.polish_from))
+        proving = _outgrows_objective(point, units)
+        smoothed = smoothed._replace(
+            polishing=ripe | proving, proving=proving, polish_from=jnp.where(ripe, later, state.polish_from)
+        )
 
-        going_well = trial.accepted & (assessment.strict_error < state.polished_error / 4)
+        error = jnp.where(state.proving, assessment.residuals.stationarity, assessment.strict_error)
+        going_well = trial.accepted & (error < state.polished_error / 4)
         polished = state._replace(
             polishing=going_well,
-            polished_error=jnp.where(going_well, assessment.strict_error, jnp.inf),
+            proving=state.proving & going_well,
+            polished_error=jnp.where(going_well, error, jnp.inf),
             wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers),
         )
         may_stop = polishing & (converged | ~going_well)
@@ -199,8 +211,19 @@ class AdaptiveRule:
         """No A-step yet. A subproblem that proves too hard is made easier."""
         too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
         return state._replace(
+            largest_lead=jnp.where(too_hard, _LEAD_RETREAT * state.largest_lead, state.largest_lead),
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
         )
 
     def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         return [certificate.with_box(self.problem, best, y_bounds)]
+
+
+def _objective_size(point: Point, units: Units, lengths: Array) -> Array:
+    usual = jnp.where(units.least_value > 0, 1e-4, 1.0) * units.first_value
+    return jnp.maximum(usual, inner(jnp.abs(point.gradient), lengths))
+
+
+def _outgrows_objective(point: Point, units: Units) -> Array:
+    """Whether y'g leaves f in its round-off. Exact steps then make its slopes cancel, as smoothed ones never quite do."""
+    return inner(point.y, point.rows) * epsilon(point.x) ** 0.7 > _objective_size(point, units, units.first_length)

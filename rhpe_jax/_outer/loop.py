@@ -29,6 +29,7 @@ from rhpe_jax._verdict.status import DOUBTED, RUNNING, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
 _NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
+_DEFLATION = 1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Exact steps regrow the rest.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,7 +188,8 @@ def _restarted(problem: Problem, rule: StepRule, first: State, state: State) -> 
     """From the audit's better point, or from the start in units where the objective is negligible."""
     verdict, restarts = state.monitor, state.monitor.status != RUNNING
     doubted, best = verdict.status == DOUBTED, verdict.best.point
-    better = when(doubted, lambda: problem.evaluate(problem.box.clip(verdict.better_x), best.y), first.point)
+    y = jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0) * best.y
+    better = when(doubted, lambda: problem.evaluate(problem.box.clip(verdict.better_x), y), first.point)
     point = choose(better.is_finite, better, first.point)
     negligible = unmeasured(point, state.units.first_value * epsilon(point.x) ** -_NEGLIGIBLE)
     fresh = state._replace(

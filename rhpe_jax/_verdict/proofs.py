@@ -67,11 +67,12 @@ def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
 def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
     """A ray along which f keeps falling and no constraint tightens."""
     running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > _RUNAWAY)
+    binding = point.rows > -model.problem.far  # A row whose right-hand side is infinite never stops a ray.
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
-    return when(running_away, lambda: _test_ray(model, point, _straighten(model, step, units)), unproven)
+    return when(running_away, lambda: _test_ray(model, point, _straighten(model, step, binding, units), binding), unproven)
 
 
-def _straighten(model: Model, step: Array, units: Units) -> Array:
+def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Array:
     """Removes the part of a step that meets curvature or moves the rows it runs along, by inverse iteration."""
     problem, box, lengths = model.problem, model.problem.box, units.first_length
     slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
@@ -81,7 +82,7 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
         problem.cones.frame(model.jacobian.times(ray)),
         problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray))),
     )
-    along = problem.is_equality | (jnp.minimum(frame.first, frame.second) > -slight * sizes)
+    along = problem.is_equality | (binding & (jnp.minimum(frame.first, frame.second) > -slight * sizes))
     diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
     weights = Weights(jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0), frame)
     solve = stiff_solver(model, units.first_value / units.first_row, weights, diagonal, still)
@@ -99,7 +100,7 @@ def _straighten(model: Model, step: Array, units: Units) -> Array:
     return _leading(ray, jnp.where(still | box.blocks(ray), 0.0, jnp.abs(ray) / lengths))
 
 
-def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
+def _test_ray(model: Model, point: Point, ray: Array, binding: Array) -> Proof:
     problem, tolerance = model.problem, _cancellation(ray)
     slope, travelled = inner(point.gradient, ray), largest(point.x * (ray != 0))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
@@ -110,7 +111,7 @@ def _test_ray(model: Model, point: Point, ray: Array) -> Proof:
     slopes, blur = _slopes_along(problem, point.x, ray, distances)
     # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
     falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
-    tightening = jnp.abs(jax.vmap(problem.project_dual)(slopes[:, 1:])) - blur[:, 1:]
+    tightening = jnp.where(binding, jnp.abs(jax.vmap(problem.project_dual)(slopes[:, 1:])) - blur[:, 1:], 0.0)
     return Proof(
         falls & jnp.all(tightening <= tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))), ray
     )

@@ -13,6 +13,7 @@ from rhpe_jax._measures.units import Units, are_stale
 
 _UNIT_SHARE = 0.1  # Of a unit, the part that stands in for terms that happen to be 0.
 _ROW_ROUNDINGS = 4  # At the default tolerance, the roundings of |J||x| by which a row may be broken.
+_MARGIN = 0.25  # So that an answer still passes when a warm start from it measures the rows anew.
 _NEAR = 4  # In first lengths. Further out, round-off may not help a point to count as feasible.
 _FAR_SHARE = 2e-4  # However far x has run, a residual this small beside its terms at the start is round-off.
 
@@ -77,18 +78,18 @@ def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> 
     found = conditions(model.problem, point, units)
     terms, caps = _terms(model, point, found), _caps(point, units)
 
-    def allowance(share: Array) -> Allowance:
+    def allowance(share: Array, units: Units) -> Allowance:
         """`share` applies to the terms that grow with |x|, which a shift of the origin inflates."""
         forces = jnp.abs(point.gradient) + jnp.minimum(terms.reactions, caps.force)
         users = _users_allowance(tolerances, forces, terms, caps, share, point.value)
         owns = _own_allowance(tolerances, forces, terms, caps, jnp.maximum(share, tolerances.noise), units)
         return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(a)) for a, b in zip(users, owns, strict=True)))
 
-    strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise))
+    strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), units._replace(row=_MARGIN * units.row))
     complementarity = _complementarity(model.problem, found)
     gap = jnp.sum(complementarity)
     return Assessment(
-        error=found.error(allowance(tolerances.relative), gap),
+        error=found.error(allowance(tolerances.relative, units), gap),
         strict_error=found.error(strict, jnp.maximum(gap, _duality_gap(point, found, terms, tolerances))),
         strict=strict,
         feasible=_is_feasible(model.problem, point, units, terms, caps, tolerances.own),
