@@ -17,6 +17,7 @@ from rhpe_jax._api.tracing import Statement, UserFunction
 from rhpe_jax._core.arrays import choose
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.settings import own_settings
+from rhpe_jax._kernel.call import quick_when_called_plainly
 from rhpe_jax._outer import lifted, loop
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
@@ -128,7 +129,8 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
 def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = jax.jit(functools.partial(flat_inputs, plan, layouts))
-    run = differentiable(plan, batchable(plan.structure, functools.partial(lifted.run, plan)))
+    loop_alone = batchable(plan.structure, functools.partial(lifted.run, plan))
+    run = differentiable(plan, quick_when_called_plainly(loop_alone))
     shape_result = jax.jit(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:

@@ -6,6 +6,7 @@ library. So a program qualifies only if `operations` knows each of its operation
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from rhpe_jax._kernel import operations
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
+_QUICK_CALLS = 1000  # By then an unoptimised kernel may have lost as much time as optimising it takes.
 
 
 def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,6 +35,29 @@ def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         run = _call.bind if qualifies(program) else _run
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments), program=program))
+
+    return call
+
+
+def quick_when_called_plainly(function: Any) -> Callable[..., Any]:
+    """For a jitted function. Called outside every transformation, a kernel is compiled without optimisation.
+
+    That takes a third as long. The kernel is slower, but such a call spends much of its time in Python anyway.
+    """
+    unoptimised = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+    calls = itertools.count()
+
+    @functools.cache
+    def is_kernel(tree: Any, *types: Any) -> bool:
+        program = jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types))
+        return qualifies(program)
+
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        plain = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        quick = plain and next(calls) < _QUICK_CALLS and is_kernel(tree, *map(jax.typeof, leaves))
+        return (unoptimised if quick else function)(*arguments)
 
     return call
 

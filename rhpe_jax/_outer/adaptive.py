@@ -112,7 +112,9 @@ class AdaptiveRule:
         # An exact model can afford more. Nearly dependent active rows need it, and so does a row that sums many others.
         polishing = jnp.maximum(step, _QUADRATIC_POLISH / epsilon(step))
         if step.dtype == jnp.float64:
-            step = jnp.where(state.wary, step, jnp.maximum(step, jnp.minimum(_DUAL_LEAD * state.step, state.largest_lead)))
+            step = jnp.where(
+                state.wary, step, jnp.maximum(step, jnp.minimum(_DUAL_LEAD * state.step, state.largest_lead))
+            )
         return jnp.where(state.polishing, polishing, step)
 
     def request(self, state: AdaptiveState, point: Point, units: Units) -> Request:

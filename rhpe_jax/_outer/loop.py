@@ -25,7 +25,7 @@ from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
 from rhpe_jax._verdict import monitor, proofs
 from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.monitor import Monitor, Pass
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
 _NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
@@ -88,8 +88,8 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
     """Goes on from a state, or from the start, until there is a verdict or `max_steps` passes in all."""
     problem, method = Problem(plan.structure, data), controls.method
     rule: StepRule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
-    first = _first_state(plan, problem, rule, controls)
-    model_at = plan.backend.models(problem, first.point.x)
+    first = _unstarted(plan, rule, controls)
+    model_at = plan.backend.models(problem, problem.box.clip(controls.x))
 
     def iteration(state: State) -> State:
         model = model_at(state.point.x, state.units.length)
@@ -114,12 +114,13 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
-    def attempt(state: State) -> State:
+    def attempt(old: State) -> State:
         # Most solves make one. A further one follows a failed audit, or settles whether a feasible point exists.
-        return while_loop(running, iteration, _restarted(problem, rule, first, state))
+        fresh = _started(problem, rule, controls, old)
+        return while_loop(running, iteration, fresh if state is None else choose(running(old), old, fresh))
 
     def unsettled(state: State) -> Array:
-        return is_open(state) & (state.passes < controls.max_steps)
+        return (state.monitor.status == UNSTARTED) | (is_open(state) & (state.passes < controls.max_steps))
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
     return last, _result(problem, rule, last)
@@ -184,34 +185,32 @@ def _is_answer(model: Model, point: Point, units: Units, controls: Controls, fir
     return when(first & controls.warm, lambda: assess(model, point, units, tolerances).error <= 1, jnp.array(False))
 
 
-def _restarted(problem: Problem, rule: StepRule, first: State, state: State) -> State:
-    """From the audit's better point, or from the start in units where the objective is negligible."""
-    verdict, restarts = state.monitor, state.monitor.status != RUNNING
-    doubted, best = verdict.status == DOUBTED, verdict.best.point
-    y = jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0) * best.y
-    better = when(doubted, lambda: problem.evaluate(problem.box.clip(verdict.better_x), y), first.point)
-    point = choose(better.is_finite, better, first.point)
-    negligible = unmeasured(point, state.units.first_value * epsilon(point.x) ** -_NEGLIGIBLE)
-    fresh = state._replace(
+def _started(problem: Problem, rule: StepRule, controls: Controls, state: State) -> State:
+    """From the user's start, or the audit's better point. A search for a feasible point makes the objective negligible."""
+    verdict, first, doubted = state.monitor, state.monitor.status == UNSTARTED, state.monitor.status == DOUBTED
+    y = jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0) * verdict.best.point.y
+    point = finite_start(problem, *choose(doubted, (verdict.better_x, y), (controls.x, controls.y)))
+    least_value = jnp.where(first, 0.0, state.units.first_value * epsilon(y) ** -_NEGLIGIBLE)
+    return state._replace(
         point=point,
-        rule=rule.start(point, doubted),
-        units=choose(doubted, state.units, negligible),
+        rule=rule.start(point, doubted if controls.warm is None else doubted | (first & controls.warm)),
+        units=choose(doubted, state.units, unmeasured(point, least_value)),
         stale_units=jnp.array(True),
-        monitor=monitor.reopen(verdict, ~doubted),
+        monitor=monitor.opened(verdict, problem, point),
     )
-    return choose(restarts, fresh, state)
 
 
-def _first_state(plan: Plan, problem: Problem, rule: StepRule, controls: Controls) -> State:
-    start = finite_start(problem, controls.x, controls.y)
+def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
+    x, y = controls.x, controls.y
+    start = Point(x, y, jnp.zeros_like(x[0]), jnp.zeros_like(x), jnp.zeros_like(y), jnp.zeros_like(x))
     units = unmeasured(start)
     return State(
         point=start,
-        rule=rule.start(start, jnp.array(False) if controls.warm is None else controls.warm),
+        rule=rule.start(start, jnp.array(False)),
         units=units,
         stale_units=jnp.array(True),
         allowance=rough_allowance(units),
-        monitor=monitor.start(problem, start),
+        monitor=monitor.unstarted(start),
         passes=count(),
         stats=Stats(count(), count(), count()),
         history=None if plan.history_length is None else history.blank(plan.history_length, start.x.dtype),

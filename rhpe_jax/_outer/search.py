@@ -64,7 +64,9 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
         steep = (slope < jnp.where(length > 1, 0.0, old_slope / 4)) & (old_slope < 0)
         level = fell & (slope <= jnp.where(whole, 0.9, 0.25) * jnp.abs(old_slope))
         serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
-        polishes = whole & (request.proving | (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size)))
+        polishes = whole & (
+            request.proving | (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
+        )
         accepted = finite & jnp.where(exact, polishes, serves)
         kept = choose(accepted | (exact & finite), Trial(trial, length, accepted, close & accepted), state.kept)
 

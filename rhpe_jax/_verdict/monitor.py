@@ -16,7 +16,7 @@ from rhpe_jax._measures.units import Units
 from rhpe_jax._verdict import convexity, proofs
 from rhpe_jax._verdict.audit import Audit
 from rhpe_jax._verdict.proofs import Proof
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Assessment
 
 _FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
@@ -68,15 +68,13 @@ class Monitor(NamedTuple):
     better_x: Array  # Where the last audit pointed.
 
 
-def start(problem: Problem, point: Point) -> Monitor:
-    bounds = problem.bounds
-    crossed = jnp.any(bounds.width < 0) | jnp.any(bounds.outward * bounds.limits == -jnp.inf)
-    status = jnp.where(crossed, Status.INFEASIBLE, jnp.where(point.is_finite, RUNNING, Status.NON_FINITE))
-    status = jnp.where(jnp.isnan(bounds.limits).any(), Status.NON_FINITE, status)
+def unstarted(point: Point) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
     idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
-    return Monitor(count(status), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros)
+    return Monitor(
+        count(UNSTARTED), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros
+    )
 
 
 def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
@@ -156,11 +154,18 @@ def needs_feasible_point(monitor: Monitor) -> Array:
     return (monitor.suspicion == RUNNING) & (lost | (monitor.status == Status.UNBOUNDED))
 
 
-def reopen(monitor: Monitor, seeks_feasibility: Array) -> Monitor:
-    """For a further attempt. A search for a feasible point holds the verdict back until it has found one."""
+def opened(monitor: Monitor, problem: Problem, point: Point) -> Monitor:
+    """For an attempt from this point. A search for a feasible point holds the verdict back until it has found one."""
+    bounds, first = problem.bounds, monitor.status == UNSTARTED
+    status = _first_that_holds(
+        (jnp.isnan(bounds.limits).any(), Status.NON_FINITE),
+        (jnp.any(bounds.width < 0) | jnp.any(bounds.outward * bounds.limits == -jnp.inf), Status.INFEASIBLE),
+        (~point.is_finite, jnp.where(first, Status.NON_FINITE, Status.STALLED)),
+    )
     return monitor._replace(
-        status=count(RUNNING),
-        suspicion=jnp.where(seeks_feasibility, monitor.status, monitor.suspicion),
+        status=status,
+        best=monitor.best._replace(point=choose(first, point, monitor.best.point)),
+        suspicion=jnp.where(monitor.status < 0, monitor.suspicion, monitor.status),
         record=jnp.full_like(monitor.record, jnp.inf),
         idle=jnp.zeros_like(monitor.idle),
     )

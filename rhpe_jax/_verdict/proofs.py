@@ -69,7 +69,9 @@ def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proo
     running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > _RUNAWAY)
     binding = point.rows > -model.problem.far  # A row whose right-hand side is infinite never stops a ray.
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
-    return when(running_away, lambda: _test_ray(model, point, _straighten(model, step, binding, units), binding), unproven)
+    return when(
+        running_away, lambda: _test_ray(model, point, _straighten(model, step, binding, units), binding), unproven
+    )
 
 
 def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Array:

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-RUNNING, DOUBTED = -1, -2  # The latter calls for a further attempt, after a failed audit.
+UNSTARTED, RUNNING, DOUBTED = -3, -1, -2  # The last calls for a further attempt, after a failed audit.
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residuals are within the tolerances, and the value cannot fall further.",
