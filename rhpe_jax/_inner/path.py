@@ -133,6 +133,7 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units) ->
         smoothing,
         jnp.full_like(smoothing, jnp.inf),
         jnp.ones_like(smoothing),
+        jnp.array(False),
         count(),
         jnp.array(False),
     )

@@ -63,6 +63,7 @@ class Iterate(NamedTuple):
     smoothing: Array
     psi: Array
     pace: Array  # A running mean of the steps' lengths.
+    futile: Array  # Whether the last step was long and yet gained nothing, as at round-off.
     steps: Array
     solved: Array
 

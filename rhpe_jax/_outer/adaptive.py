@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, inner
+from rhpe_jax._core.arrays import choose, count, epsilon, inner, largest
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.units import Units
@@ -33,8 +33,9 @@ _LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in fir
 _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
 _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
 _DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
-_LEAD_RETREAT = 0.01  # Stiff rows round away the curvature of soft directions, so the lead shrinks with lambda.
+_LEAD_RETREAT = 0.01  # Stiff rows round away the curvature of soft directions, so the lead shrinks at round-off.
 _PROVING_STEP = 3.0  # Lambda for y in the polish of a proof: y must hardly grow, or the rows' curvature lags behind.
+_STILL = 1e-3  # In lengths. Units that stay stale after so short a step are as good as they will get.
 _POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
 
 
@@ -49,6 +50,7 @@ class AdaptiveState(NamedTuple):
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
     model_solves: Array  # as are these.
+    jammed: Array  # Whether the last model solve lacked the smoothing to take long steps.
     wary: Array  # Whether a model's step has had to be shortened.
     polishing: Array
     proving: Array  # Whether the polish is that of a proof of infeasibility.
@@ -59,7 +61,7 @@ class AdaptiveState(NamedTuple):
 class AdaptiveRule:
     """Smoothed B-steps with an A-step whenever Psi allows one, then exact steps that polish the answer."""
 
-    patience = 20
+    patience, retries = 20, True
 
     def __init__(self, problem: Problem):
         self.problem = problem
@@ -69,19 +71,20 @@ class AdaptiveRule:
         self._largest_primal_step = epsilon(problem.limits) ** -0.75
         self._largest_step = 100 * self._largest_primal_step
 
-    def start(self, point: Point, warm: Array) -> AdaptiveState:
+    def start(self, point: Point, warm: Array, careful: Array) -> AdaptiveState:
         one = jnp.ones_like(point.value)
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
             step=min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step) * one,
-            largest_lead=_LARGEST_LEAD * one,
+            largest_lead=jnp.where(careful, 0.0, _LARGEST_LEAD) * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
             model_solves=count(),
+            jammed=jnp.array(False),
             wary=jnp.array(False),
             polishing=warm,
             proving=jnp.array(False),
@@ -121,6 +124,7 @@ class AdaptiveRule:
         polishing = state.polishing
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
         most = jnp.minimum(100 * _objective_size(point, units, units.length), 10 * units.value)
+        most = jnp.where(state.jammed, 10 * units.value, most)
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
         # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
@@ -156,6 +160,7 @@ class AdaptiveRule:
         worked = state._replace(
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
+            jammed=~solution.solved & ~solution.futile,
             wary=state.wary | ~whole,
             smoothing_ceiling=jnp.where(
                 solution.solved & (not self.problem.structure.is_quadratic), _REGROWTH * solution.smoothing, jnp.inf
@@ -165,15 +170,18 @@ class AdaptiveRule:
             wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
         )
         smoothed = choose(moves_centre, self._a_step(worked, request.prox, trial), self._stay(worked, solution, trial))
+        at_round_off = self.problem.structure.is_quadratic & ~solution.solved & solution.futile & trial.accepted
+        smoothed = choose(at_round_off & ~moves_centre, self._recentred(worked, point), smoothed)
 
         # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
         merit = psi(self.problem, merit_prox(point, units), point) / (
             units.value * min(point.x.size, _POLISH_VARIABLES)
         )
-        settled = moves_centre | (self.problem.structure.is_quadratic & solution.solved)
-        ripe = converged | (settled & (trial.length == 1) & (merit <= state.polish_from) & ~assessment.stale_units)
+        settled = moves_centre | at_round_off | (self.problem.structure.is_quadratic & solution.solved)
+        unsized = assessment.stale_units & (largest((point.x - start.x) / units.length) > _STILL)
+        ripe = converged | (settled & (trial.length == 1) & (merit <= state.polish_from) & ~unsized)
         later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
-        proving = _outgrows_objective(point, units)
+        proving = solution.solved & _nears_proof(point, assessment.y_bounds, units)
         smoothed = smoothed._replace(
             polishing=ripe | proving, proving=proving, polish_from=jnp.where(ripe, later, state.polish_from)
         )
@@ -209,11 +217,20 @@ class AdaptiveRule:
             model_solves=count(),
         )
 
+    def _recentred(self, state: AdaptiveState, point: Point) -> AdaptiveState:
+        """Round-off hides Psi, and an extragradient step would magnify it. So the centre moves to the point itself."""
+        return state._replace(
+            centre_x=point.x,
+            centre_y=point.y,
+            largest_lead=_LEAD_RETREAT * state.largest_lead,
+            smoothing=_CUT * state.smoothing,
+            centre_smoothing=_CUT * state.smoothing,
+        )
+
     def _stay(self, state: AdaptiveState, solution: Iterate, trial: Trial) -> AdaptiveState:
         """No A-step yet. A subproblem that proves too hard is made easier."""
         too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
         return state._replace(
-            largest_lead=jnp.where(too_hard, _LEAD_RETREAT * state.largest_lead, state.largest_lead),
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
         )
 
@@ -226,6 +243,8 @@ def _objective_size(point: Point, units: Units, lengths: Array) -> Array:
     return jnp.maximum(usual, inner(jnp.abs(point.gradient), lengths))
 
 
-def _outgrows_objective(point: Point, units: Units) -> Array:
-    """Whether y'g leaves f in its round-off. Exact steps then make its slopes cancel, as smoothed ones never quite do."""
-    return inner(point.y, point.rows) * epsilon(point.x) ** 0.7 > _objective_size(point, units, units.first_length)
+def _nears_proof(point: Point, y_bounds: Array, units: Units) -> Array:
+    """Whether y'g dwarfs f and its own slopes. Exact steps then make those cancel, as smoothed ones never quite do."""
+    slopes = inner(jnp.abs(point.lagrangian_gradient + y_bounds), units.length)
+    objective = _objective_size(point, units, units.first_length) * epsilon(point.x) ** -0.7
+    return inner(point.y, point.rows) > jnp.maximum(slopes, objective)

@@ -33,6 +33,7 @@ class CertifiedRule:
     """An A-step when the bound rho on the error allows one, and a B-step otherwise."""
 
     patience = 2000
+    retries = False
 
     def __init__(self, problem: Problem, method: Certified):
         self.problem, self.sigma, self.theta = problem, method.sigma, method.theta
@@ -61,7 +62,7 @@ class CertifiedRule:
             step -= ((cubic * step + square) * step**2 - self.theta**2) / ((3 * cubic * step + 2 * square) * step)
         return step
 
-    def start(self, point: Point, warm: Array) -> CertifiedState:
+    def start(self, point: Point, warm: Array, careful: Array) -> CertifiedState:
         step = self.first_step(point)
         triple = certificate.pointwise(self.problem, point, jnp.maximum(-point.rows, 0.0))
         return CertifiedState(point.x, point.y, step, triple, jnp.zeros_like(step))

@@ -25,7 +25,7 @@ from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
 from rhpe_jax._verdict import monitor, proofs
 from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.monitor import Monitor, Pass
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, UNSTARTED, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
 _NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
@@ -115,7 +115,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
     def attempt(old: State) -> State:
-        # Most solves make one. A further one follows a failed audit, or settles whether a feasible point exists.
+        # Most solves make one. A further one follows a failed audit or a stall, or settles whether a feasible point exists.
         fresh = _started(problem, rule, controls, old)
         return while_loop(running, iteration, fresh if state is None else choose(running(old), old, fresh))
 
@@ -186,15 +186,18 @@ def _is_answer(model: Model, point: Point, units: Units, controls: Controls, fir
 
 
 def _started(problem: Problem, rule: StepRule, controls: Controls, state: State) -> State:
-    """From the user's start, or the audit's better point. A search for a feasible point makes the objective negligible."""
-    verdict, first, doubted = state.monitor, state.monitor.status == UNSTARTED, state.monitor.status == DOUBTED
-    y = jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0) * verdict.best.point.y
-    point = finite_start(problem, *choose(doubted, (verdict.better_x, y), (controls.x, controls.y)))
-    least_value = jnp.where(first, 0.0, state.units.first_value * epsilon(y) ** -_NEGLIGIBLE)
+    """From the user's start, from the audit's better point, or from the best point of an attempt that stalled."""
+    verdict, best = state.monitor, state.monitor.best.point
+    first, doubted, stumbled = (verdict.status == status for status in (UNSTARTED, DOUBTED, STUMBLED))
+    kept = jnp.where(stumbled, 0.0, jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0))
+    resumed = jnp.where(doubted, verdict.better_x, best.x), kept * best.y
+    point = finite_start(problem, *choose(doubted | stumbled, resumed, (controls.x, controls.y)))
+    # A search for a feasible point is an attempt in whose units the objective is negligible.
+    least_value = jnp.where(first, 0.0, state.units.first_value * epsilon(point.x) ** -_NEGLIGIBLE)
     return state._replace(
         point=point,
-        rule=rule.start(point, doubted if controls.warm is None else doubted | (first & controls.warm)),
-        units=choose(doubted, state.units, unmeasured(point, least_value)),
+        rule=rule.start(point, doubted if controls.warm is None else doubted | (first & controls.warm), stumbled),
+        units=choose(doubted | stumbled, state.units, unmeasured(point, least_value)),
         stale_units=jnp.array(True),
         monitor=monitor.opened(verdict, problem, point),
     )
@@ -206,11 +209,11 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
     units = unmeasured(start)
     return State(
         point=start,
-        rule=rule.start(start, jnp.array(False)),
+        rule=rule.start(start, jnp.array(False), jnp.array(False)),
         units=units,
         stale_units=jnp.array(True),
         allowance=rough_allowance(units),
-        monitor=monitor.unstarted(start),
+        monitor=monitor.unstarted(start, rule.retries),
         passes=count(),
         stats=Stats(count(), count(), count()),
         history=None if plan.history_length is None else history.blank(plan.history_length, start.x.dtype),

@@ -37,8 +37,9 @@ class Outcome(NamedTuple):
 
 class StepRule(Protocol):
     patience: int  # Passes without progress before a solve has stalled.
+    retries: bool  # Whether a stall earns one more attempt, which is started `careful`.
 
-    def start(self, point: Point, warm: Array) -> Any: ...
+    def start(self, point: Point, warm: Array, careful: Array) -> Any: ...
 
     def request(self, state: Any, point: Point, units: Units) -> Request:
         """The B-step's subproblem, and how well to solve it."""

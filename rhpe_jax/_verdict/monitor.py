@@ -16,7 +16,7 @@ from rhpe_jax._measures.units import Units
 from rhpe_jax._verdict import convexity, proofs
 from rhpe_jax._verdict.audit import Audit
 from rhpe_jax._verdict.proofs import Proof
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, UNSTARTED, Status
+from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Assessment
 
 _FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
@@ -66,14 +66,15 @@ class Monitor(NamedTuple):
     ray: Array
     failed_audits: Array
     better_x: Array  # Where the last audit pointed.
+    may_retry: Array
 
 
-def unstarted(point: Point) -> Monitor:
+def unstarted(point: Point, may_retry: bool) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
     idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
     return Monitor(
-        count(UNSTARTED), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros
+        count(UNSTARTED), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros, jnp.array(may_retry)
     )
 
 
@@ -97,19 +98,17 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
         (infeasible, Status.INFEASIBLE),
         (confirmed, monitor.suspicion),
         (ray.holds & ~suspicious, Status.UNBOUNDED),
+        ((idle >= limit) & monitor.may_retry & monitor.seen_feasible & ~suspicious & (best.rank > 0), STUMBLED),
         ((idle >= limit) | this.stuck, Status.STALLED),
     )
-    return Monitor(
+    return monitor._replace(
         status=status,
         best=best,
         record=jnp.where(progress, jnp.minimum(strict, monitor.record), monitor.record),
         idle=idle,
         seen_feasible=monitor.seen_feasible | assessment.feasible,
-        suspicion=monitor.suspicion,
         farkas=farkas.vector,
         ray=jnp.where(suspicious, monitor.ray, ray.vector),
-        failed_audits=monitor.failed_audits,
-        better_x=monitor.better_x,
     )
 
 
@@ -166,6 +165,7 @@ def opened(monitor: Monitor, problem: Problem, point: Point) -> Monitor:
         status=status,
         best=monitor.best._replace(point=choose(first, point, monitor.best.point)),
         suspicion=jnp.where(monitor.status < 0, monitor.suspicion, monitor.status),
+        may_retry=monitor.may_retry & (monitor.status != STUMBLED),
         record=jnp.full_like(monitor.record, jnp.inf),
         idle=jnp.zeros_like(monitor.idle),
     )

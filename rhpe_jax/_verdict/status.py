@@ -20,7 +20,9 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-UNSTARTED, RUNNING, DOUBTED = -3, -1, -2  # The last calls for a further attempt, after a failed audit.
+RUNNING = -1
+# These call for an attempt: the first, one after a failed audit, and a more careful one after a stall.
+UNSTARTED, DOUBTED, STUMBLED = -2, -3, -4
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residuals are within the tolerances, and the value cannot fall further.",
