@@ -46,12 +46,22 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         )
         futile = (length > _LONG) & (error > _GAIN * old.psi) & (smoothing >= _GAIN * old.smoothing)
         pace = old.pace + _PACE_SHARE * (jnp.where(futile & (not request.searched), 0.0, length) - old.pace)
+        jammed = (pace < _JAMMED) & (length < _JAMMED) & ~exact & (not request.searched)
         solved = jnp.where(exact, good & _is_valid(problem, old.point, new.point), good | at_round_off)
-        return new._replace(smoothing=smoothing, psi=error, pace=pace, futile=futile, steps=old.steps + 1, solved=solved)
+        return new._replace(
+            smoothing=smoothing,
+            psi=error,
+            pace=pace,
+            wanted=step.direction.x,
+            futile=futile,
+            jammed=jammed,
+            steps=old.steps + 1,
+            solved=solved,
+        )
 
     def unfinished(iterate: Iterate) -> Array:
-        jammed = (iterate.pace < _JAMMED) & (not request.searched)
-        return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi) & ~jammed
+        stuck = (iterate.pace < _JAMMED) & (not request.searched)
+        return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi) & ~stuck
 
     return while_loop(unfinished, newton_step, first)
 

@@ -133,6 +133,8 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units) ->
         smoothing,
         jnp.full_like(smoothing, jnp.inf),
         jnp.ones_like(smoothing),
+        jnp.zeros_like(start.x),
+        jnp.array(False),
         jnp.array(False),
         count(),
         jnp.array(False),

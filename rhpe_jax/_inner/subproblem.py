@@ -63,7 +63,9 @@ class Iterate(NamedTuple):
     smoothing: Array
     psi: Array
     pace: Array  # A running mean of the steps' lengths.
+    wanted: Array  # The last step in x, had it been whole.
     futile: Array  # Whether the last step was long and yet gained nothing, as at round-off.
+    jammed: Array  # Whether the steps have stayed too short to be worth going on with.
     steps: Array
     solved: Array
 

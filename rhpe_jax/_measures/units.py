@@ -10,6 +10,7 @@ from rhpe_jax._core.problem import QUADRATIC, Point, Problem
 from rhpe_jax._linalg.model import Model
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
+_STRETCH = 1e3  # The most that one jam adds to a length.
 _DUST = 1e-12  # A right-hand side this small beside its row's coefficients is round-off, and sets no scale.
 _ROUNDINGS_IN_A_CONSTANT = 1e10  # The size of a row that does not depend on x, so that its round-off passes.
 
@@ -21,6 +22,7 @@ class Units(NamedTuple):
     first_length: Array  # As measured at the start. Diverging iterates inflate the others, but not these.
     first_row: Array
     first_value: Array
+    least_length: Array  # Raised while Newton's steps are cut short on their way much further.
     least_value: Array  # Raised far above the objective's effect when only a feasible point is wanted.
 
     @property
@@ -42,7 +44,12 @@ class Units(NamedTuple):
 
 def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
     one, ones = jnp.ones_like(point.value), jnp.ones_like(point.x)
-    return Units(ones, jnp.ones_like(point.y), one, 0 * ones, jnp.ones_like(point.y), one, least_value * one)
+    return Units(ones, jnp.ones_like(point.y), one, 0 * ones, jnp.ones_like(point.y), one, 0 * ones, least_value * one)
+
+
+def stretched(units: Units, wanted: Array, jammed: Array) -> Units:
+    """Rows that are nearly tight at the start give lengths that are far too short. A jammed step shows the need."""
+    return units._replace(least_length=jnp.where(jammed, jnp.fmin(jnp.abs(wanted), _STRETCH * units.length), 0.0))
 
 
 def _positive_or(values: Array, fallback: Array | float) -> Array:
@@ -64,7 +71,7 @@ def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
 
 def measure(model: Model, point: Point, old: Units) -> Units:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
-    extent, first = old.extent(point.x), ~old.measured
+    extent, first = jnp.maximum(old.extent(point.x), old.least_length), ~old.measured
     objective = _Objective(jnp.abs(point.gradient), model.hessian.diagonal(), _curvature_range(model.problem, point.x))
     width = _positive_or(model.problem.box.width, jnp.inf)
 
@@ -75,7 +82,7 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
     row = _row(model, point, length)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
-    return Units(length, row, value, *firsts, old.least_value)
+    return Units(length, row, value, *firsts, old.least_length, old.least_value)
 
 
 class _Objective(NamedTuple):

@@ -20,6 +20,7 @@ from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
 _SIGMA = 0.9  # The relative error that an A-step allows.
 _FIRST_STEP = {True: 6e6, False: 1e6}  # If the model is exact or not. So the first subproblem is nearly the problem.
 _WARY_STEP = 4000.0  # Lambda falls to this once the true functions have cut a model's step short.
+_CAREFUL_STEP = 100.0  # Smoothing inflates the multipliers of dependent rows by the root of lambda.
 _FIRST_SMOOTHING = 1.5  # In units of value, which puts the start well inside the cones.
 _MODEL_CUT = 0.05  # A model that is not exact is renewed when the smoothing has fallen to this share,
 _REGROWTH = 3  # and the new one may start with this much more.
@@ -50,7 +51,6 @@ class AdaptiveState(NamedTuple):
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
     model_solves: Array  # as are these.
-    jammed: Array  # Whether the last model solve lacked the smoothing to take long steps.
     wary: Array  # Whether a model's step has had to be shortened.
     polishing: Array
     proving: Array  # Whether the polish is that of a proof of infeasibility.
@@ -73,10 +73,11 @@ class AdaptiveRule:
 
     def start(self, point: Point, warm: Array, careful: Array) -> AdaptiveState:
         one = jnp.ones_like(point.value)
+        step = min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step)
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
-            step=min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step) * one,
+            step=jnp.where(careful, min(step, _CAREFUL_STEP), step) * one,
             largest_lead=jnp.where(careful, 0.0, _LARGEST_LEAD) * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
@@ -84,7 +85,6 @@ class AdaptiveRule:
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
             model_solves=count(),
-            jammed=jnp.array(False),
             wary=jnp.array(False),
             polishing=warm,
             proving=jnp.array(False),
@@ -124,7 +124,6 @@ class AdaptiveRule:
         polishing = state.polishing
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
         most = jnp.minimum(100 * _objective_size(point, units, units.length), 10 * units.value)
-        most = jnp.where(state.jammed, 10 * units.value, most)
         smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
         # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
@@ -160,7 +159,6 @@ class AdaptiveRule:
         worked = state._replace(
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
-            jammed=~solution.solved & ~solution.futile,
             wary=state.wary | ~whole,
             smoothing_ceiling=jnp.where(
                 solution.solved & (not self.problem.structure.is_quadratic), _REGROWTH * solution.smoothing, jnp.inf

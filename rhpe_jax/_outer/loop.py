@@ -13,7 +13,7 @@ from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._inner.newton import solve_model
 from rhpe_jax._linalg.model import Backend, Model
 from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
-from rhpe_jax._measures.units import Units, measure, unmeasured
+from rhpe_jax._measures.units import Units, measure, stretched, unmeasured
 from rhpe_jax._outer import history
 from rhpe_jax._outer.adaptive import AdaptiveRule
 from rhpe_jax._outer.certificate import Certificate
@@ -158,11 +158,13 @@ def _pass(model: Model, state: State, b_step: BStep, outcome: Outcome) -> Pass:
 
 def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> State:
     assessment, work = b_step.assessment, Stats(outcome.extragradient, outcome.solved_model, b_step.solution.steps)
+    solution = b_step.solution
     entry = History(*assessment.residuals, outcome.step, *work)
     if plan.progress:
         history.show(state.passes, entry)
     return state._replace(
-        stale_units=assessment.stale_units,
+        stale_units=assessment.stale_units | solution.jammed,
+        units=stretched(state.units, solution.wanted, solution.jammed),
         allowance=assessment.strict,
         passes=state.passes + 1,
         stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),

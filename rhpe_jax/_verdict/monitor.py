@@ -74,7 +74,17 @@ def unstarted(point: Point, may_retry: bool) -> Monitor:
     best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
     idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
     return Monitor(
-        count(UNSTARTED), best, unknown, idle, jnp.array(False), count(RUNNING), farkas, zeros, count(), zeros, jnp.array(may_retry)
+        count(UNSTARTED),
+        best,
+        unknown,
+        idle,
+        jnp.array(False),
+        count(RUNNING),
+        farkas,
+        zeros,
+        count(),
+        zeros,
+        jnp.array(may_retry),
     )
 
 

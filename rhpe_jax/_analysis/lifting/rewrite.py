@@ -65,6 +65,11 @@ def _cone(site: Site) -> Cone:
     return cone
 
 
+def _passed_on(node: Node, values: Values, _: None) -> tuple[Array, Array]:
+    value = next(values[source] for source in node.inputs if source.varies)
+    return value, value
+
+
 class _Writer:
     def __init__(self, blocks: Sequence[Block], selections: Sequence[Selection], inequalities: int):
         self.blocks, self.selections, self.inequalities = blocks, selections, inequalities
@@ -119,7 +124,9 @@ class _Writer:
         extras = {
             s.node: part.reshape(*s.node.repeats, -1, *s.batch_shape) for s, part in zip(self.sites, parts, strict=True)
         }
-        value, rows, added = self._run(data, x, {s.node: functools.partial(lift, s) for s in self.sites}, extras)
+        overrides: dict[Node, Override] = {site.node: functools.partial(lift, site) for site in self.sites}
+        overrides |= {node: functools.partial(_passed_on, node) for each in self.selections for node in each.idle}
+        value, rows, added = self._run(data, x, overrides, extras)
         # A cone's rows run over its members fastest.
         by_member = {s: jnp.moveaxis(added[s.node], len(s.node.repeats), 0).reshape(-1, _count(s)) for s in self.sites}
         plain, *cones = ([by_member[site] for site in group] for group in self.groups)
