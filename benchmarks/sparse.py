@@ -70,7 +70,7 @@ def through_cvxpy(solver, problem, twin):
 
     def run():
         with warnings.catch_warnings(action="ignore"):  # Accuracy is judged from outside.
-            model.solve(solver, warm_start=False)
+            model.solve(solver, warm_start=False, **({"compute_timings": True} if solver == "PIQP" else {}))
         return x.value, model.solver_stats.solve_time
 
     return run

@@ -115,7 +115,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
 
     def attempt(old: State) -> State:
-        # Most solves make one. A further one follows a failed audit or a stall, or settles whether a feasible point exists.
+        # Most solves make one. Another follows a failed audit or a stall, or settles whether a feasible point exists.
         fresh = _started(problem, rule, controls, old)
         return while_loop(running, iteration, fresh if state is None else choose(running(old), old, fresh))
 
