@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import resource
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -32,12 +33,26 @@ def _use_float64():
     jax.config.update("jax_enable_x64", True)
 
 
-def _first_call(solver):
+def _first_call(solver, jitted, cache):
     from benchmarks import peers
 
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     case = Case("qp", 10, 20)
     solve = case.solve if solver == "rhpe" else functools.partial(peers.qpax_solve, solver_tol=1e-6)
-    return timed(jax.jit(solve), jax.device_put(case.data(0)))[1]
+    return timed(jax.jit(solve) if jitted else solve, jax.device_put(case.data(0)))[1]
+
+
+def first_calls():
+    print_header("First call on qp (10, 20), in seconds", "call", "rhpe", "qpax", "ratio")
+    with tempfile.TemporaryDirectory() as cache:
+        ways = {"plain": (False, None), "under `jit`": (True, None), "under `jit`, from the cache": (True, cache)}
+        for name, way in ways.items():
+            # The median leaves out the run that fills the cache.
+            runs = [[in_new_process(_first_call, solver, *way) for solver in ("rhpe", "qpax")] for _ in range(3)]
+            ours, theirs = np.median(runs, axis=0)
+            print_row(name, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}")
 
 
 def _large(case):
@@ -59,11 +74,7 @@ def _workspace(case):
 
 
 def main():
-    print_header("First call on qp (10, 20), in seconds", "rhpe", "qpax", "ratio")
-    ours, theirs = np.median(
-        [[in_new_process(_first_call, name) for name in ("rhpe", "qpax")] for _ in range(3)], axis=0
-    )
-    print_row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
+    first_calls()
     print_header(
         "Large problems", "problem (n, m)", "status", "residual", "Newton steps", "seconds", "process peak, MiB"
     )

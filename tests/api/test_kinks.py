@@ -254,3 +254,10 @@ def test_cones_lower_for_cuda():
 
     text = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(TURN).mlir_module()
     assert "stablehlo.while" in text and not re.search("callback|lapack", text)
+
+
+def test_a_spectral_norm_in_float32(float32):
+    """JAX puts a floor of 0 under this norm. Left over the lifted variable, it would be a kink that nothing lifts."""
+    sol = rhpe.solve(lambda w: jnp.linalg.norm(jnp.diag(jnp.array([1.0, 2, 6]) - w), 2), None, 0.0)
+    assert sol.success and sol.stats.model_solves <= 4
+    assert_allclose([sol.x, sol.value], [3.5, 2.5], atol=1e-4)

@@ -171,3 +171,12 @@ def test_feasibility_alone():
 
 def test_started_at_the_answer():
     check(rhpe.solve(lambda x: x @ x, ball, np.zeros(2)), 0)
+
+
+def test_an_answer_far_beyond_rows_that_are_nearly_tight_at_the_start():
+    """The tiny right-hand sides give lengths of 1e-4, and each stage of the chain needs five times the last."""
+    sol = rhpe.solve(
+        jnp.sum, lambda x: jnp.append(3000 - x[0], 5 * x[:-1] - x[1:] + 1e-4), np.zeros(6), bounds=(0, None)
+    )
+    assert sol.success and sol.stats.newton_steps <= 60
+    assert_allclose(sol.x, (3000 + 2.5e-5) * 5.0 ** np.arange(6) - 2.5e-5, rtol=1e-9)
