@@ -33,7 +33,9 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
     def newton_step(old: Iterate) -> Iterate:
         # Exact steps centre on the iterate, so that the proximal term only regularises.
         prox = choose(exact, request.prox._replace(centre_x=old.point.x, centre_y=old.point.y), request.prox)
-        step = _searched_step(model, old, request, units) if request.searched else _step(model, old, prox, exact, units)
+        step = (
+            _searched_step(model, old, request, units) if request.searched else _step(model, old, prox, request, units)
+        )
         new = advance(model, old, *step)
         smoothing, error = jnp.where(old.smoothing > 0, mean_product(problem, new), 0.0), psi(problem, prox, new.point)
 
@@ -66,9 +68,12 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
     return while_loop(unfinished, newton_step, first)
 
 
-def _step(model: Model, iterate: Iterate, prox: Prox, exact: Array, units: Units) -> Step:
-    problem, point = model.problem, iterate.point
-    system = NewtonSystem(model, iterate, prox, exact, point.y + units.metric_y * point.rows, units)
+def _step(model: Model, iterate: Iterate, prox: Prox, request: Request, units: Units) -> Step:
+    problem, point, exact = model.problem, iterate.point, request.exact
+    # A proof accepts the rows as they are. Its steps move x and y only to cancel the slope of y'g.
+    rows = point.rows - jnp.where(request.proving, problem.project_dual(point.rows), 0.0)
+    iterate = iterate._replace(point=point._replace(rows=jnp.where(request.proving, 0.0, point.rows)))
+    system = NewtonSystem(model, iterate, prox, exact, point.y + units.metric_y * rows, units)
     floor = (iterate.steps > 0) * _SMOOTHING_SHARE * prox.distance_squared(point) / (2 * pair_count(problem))
     return smoothed_step(model, system, iterate, exact, floor, units)
 

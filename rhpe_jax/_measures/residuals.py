@@ -9,6 +9,8 @@ from rhpe_jax._core.arrays import epsilon, largest
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._measures.units import Units
 
+_LEAST_SHARE = 1e-9  # What the default tolerance allows of a unit.
+
 
 class Residuals(NamedTuple):
     """The KKT residuals in the user's units, each the largest magnitude over its entries."""
@@ -27,8 +29,8 @@ class Allowance(NamedTuple):
 
 
 def rough_allowance(units: Units) -> Allowance:
-    """Round-off in the problem's own units, for the first model solve, which comes before any assessment."""
-    noise = 10 * epsilon(units.value)
+    """In the problem's own units, for the first model solve, which comes before any assessment."""
+    noise = max(10 * epsilon(units.value), _LEAST_SHARE)
     return Allowance(noise * units.value / units.length, noise * units.row, noise * units.value)
 
 

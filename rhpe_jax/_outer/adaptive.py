@@ -35,7 +35,7 @@ _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual 
 _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
 _DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
 _LEAD_RETREAT = 0.01  # Stiff rows round away the curvature of soft directions, so the lead shrinks at round-off.
-_PROVING_STEP = 3.0  # Lambda for y in the polish of a proof: y must hardly grow, or the rows' curvature lags behind.
+_PROVING_STEP = 100.0  # Lambda for y in the polish of a proof. A moderate one keeps the Newton matrix exact.
 _STILL = 1e-3  # In lengths. Units that stay stale after so short a step are as good as they will get.
 _POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
 
