@@ -19,6 +19,7 @@ _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products befor
 _WORTH_A_SEARCH = 3e5  # A dense step that costs less than this leaves too little to gain.
 _ADVANTAGE = 2  # The sparse back end is slower to compile, so it must be this much faster.
 _FULLEST = 0.5  # A Hessian with one block that fills this share of it is dense.
+_TWIN_SHARE = 0.2  # Pairs for each variable. Merging this many halves the cost of a factor.
 _CALLBACK, _PER_OPERATION = 1.5e5, 0.8  # Of the general factorisation.
 _PRODUCTS = 30  # In the time of one product per entry read: what conjugate gradients take if they hold every row.
 
@@ -39,8 +40,7 @@ def choose_backend(linear_solver: str, structure: Structure, objective: Program,
         return Dense() if linear_solver == "dense" else MatrixFree(may_factor=False)
 
     # Conjugate gradients are slow on a large semidefinite cone, most of whose rows are stiff.
-    has_matrices = any(isinstance(cone, Semidefinite) for cone in structure.further_cones)
-    fits_dense = (variables <= _DENSE_VARIABLES or has_matrices) and entries <= DENSE_LIMIT
+    fits_dense = (variables <= _DENSE_VARIABLES or _has_matrices(structure)) and entries <= DENSE_LIMIT
     dense_cost = variables**2 * (0.06 * row_count + 0.02 * variables) + 3 * entries if fits_dense else math.inf
     if linear_solver == "sparse" or dense_cost >= _WORTH_A_SEARCH:
         key = linear_solver, structure
@@ -62,20 +62,26 @@ def _sparse(
 ) -> Backend | None:
     """The sparse back end if it beats the rival's cost. With no rival, it raises if there is none to be had."""
     # These import SciPy and QDLDL, which small problems need not wait for.
-    from rhpe_jax._analysis.sparsity.dependence import TooDense, row_counts
+    from rhpe_jax._analysis.sparsity.dependence import TooDense
     from rhpe_jax._analysis.sparsity.patterns import find_patterns
     from rhpe_jax._linalg.sparse import general, ordering
     from rhpe_jax._linalg.sparse.backend import Sparse
     from rhpe_jax._linalg.sparse.turning import shared_within_cones
+    from rhpe_jax._linalg.twins import Twins
 
     try:
         patterns = find_patterns(objective.jaxpr, rows.jaxpr, data, 1.0 if rival is None else _FULLEST)
+        is_diagonal = np.array_equal(*patterns.hessian.tocoo().coords)
+        if rival is not None and rival < math.inf and is_diagonal and _is_one_matrix(structure):
+            twins = Twins.of(patterns.jacobian)
+            if len(twins.rows) >= _TWIN_SHARE * structure.variables:
+                return twins
         patterns = patterns._replace(jacobian=shared_within_cones(patterns.jacobian, structure.cones))
     except TooDense:
         return _refuse(rival, "a derivative has more entries than the limit, 2e7 and 100 for each variable")
     most = math.inf if rival is None else rival / _ADVANTAGE
     holds_every_row = rival is not None and structure.row_count <= stiff_row_limit(structure)
-    if holds_every_row and np.all(row_counts(patterns.hessian) <= 1):
+    if holds_every_row and is_diagonal:
         return None  # Then the preconditioner of conjugate gradients is exact.
 
     # A band is preferred even where it is not the fastest, since it needs no callback.
@@ -95,6 +101,16 @@ def _sparse(
     if arrangement and arrangement.cost <= most:
         return Sparse.of(patterns, arrangement, is_plain)
     return _refuse(rival, f"its factorisation takes more operations than the limit, {general.MOST_OPERATIONS:.0e}")
+
+
+def _has_matrices(structure: Structure) -> bool:
+    return any(isinstance(cone, Semidefinite) for cone in structure.further_cones)
+
+
+def _is_one_matrix(structure: Structure) -> bool:
+    """Whether a single semidefinite cone has most of the rows, which are affine. It leaves no sparsity to use."""
+    sizes = [cone.size // cone.count for cone in structure.further_cones if isinstance(cone, Semidefinite)]
+    return not structure.curved_rows and 2 * max(sizes, default=0) > structure.row_count
 
 
 def _is_narrow(structure: Structure, set_apart: int) -> bool:

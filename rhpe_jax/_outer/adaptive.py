@@ -193,6 +193,8 @@ class AdaptiveRule:
             wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers),
         )
         may_stop = polishing & (converged | ~going_well)
+        if not self.problem.cones.are_plain:  # Exact steps that were tried on a cone, and left, would fail again.
+            may_stop |= ~polishing & (state.polish_from < _POLISH_FROM) & (assessment.error <= 1)
         outcome = Outcome(point, moves_centre, solution.steps > 0, self._step(state), may_stop, stuck=jnp.array(False))
         return choose(polishing, polished, smoothed), outcome
 

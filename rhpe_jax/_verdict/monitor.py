@@ -102,9 +102,11 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     travelling = this.remeasured | (this.moved & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
     limit = jnp.where(best.rank < 0, _PATIENCE_ONCE_SOLVED * patience, patience)
+    # In a curved cone, smoothed steps gain the last digits slowly. Where exact steps fail too, the promise must do.
+    is_enough = best.rank == -1 if this.model.problem.cones.are_plain else best.rank < 0
     status = _first_that_holds(
         (~_is_convex(this), Status.NONCONVEX),
-        ((best.rank == -1) & this.may_stop, Status.SOLVED),
+        (is_enough & this.may_stop, Status.SOLVED),
         (infeasible, Status.INFEASIBLE),
         (confirmed, monitor.suspicion),
         (ray.holds & ~suspicious, Status.UNBOUNDED),

@@ -20,18 +20,18 @@ def nesterov_todd(cone: Cone, product: Callable[[Array, Array], Array], y: Array
     def root(frame: Frame) -> Array:
         return frame.out_of(jnp.where(cone.is_eigenvalue, jnp.sqrt(frame.first), 0.0))
 
-    def sandwich(frame: Frame, power: float) -> LinearMap:
-        """For matrices, a^power b a^power."""
-        factors = frame.first**power * frame.second**power
-        return lambda vector: frame.out_of(factors * frame.into(vector))
+    def sandwich(frame: Frame, inverse: bool = False) -> LinearMap:
+        """For matrices, b between two roots of a, or of its inverse."""
+        factors = jnp.sqrt(frame.first) * jnp.sqrt(frame.second)
+        return lambda vector: frame.out_of(frame.into(vector) / factors if inverse else frame.into(vector) * factors)
 
     of_y = frame_of(y)
     # The point g with g y g = s. Both y and s are then one point v, seen from either side.
-    g = sandwich(of_y, -0.5)(root(frame_of(sandwich(of_y, 0.5)(slacks))))
+    g = sandwich(of_y, inverse=True)(root(frame_of(sandwich(of_y)(slacks))))
     of_g = frame_of(g)
-    grow, shrink = sandwich(of_g, 0.5), sandwich(of_g, -0.5)
+    grow, shrink = sandwich(of_g), sandwich(of_g, inverse=True)
     of_v = frame_of(grow(y))
-    relative = sandwich(of_v, -0.5)
+    relative = sandwich(of_v, inverse=True)
 
     def slack_for(target: Array) -> Array:
         return grow(of_v.out_of(2 * of_v.into(target) / (of_v.first + of_v.second)))

@@ -12,6 +12,11 @@ from rhpe_jax._core.cones.cone import Frame, Scaling
 from rhpe_jax._core.cones.jordan import nesterov_todd
 
 _HALF = math.sqrt(0.5)
+_UNROLLED = 4  # A sum of this few terms fuses with its neighbours if it is written out.
+
+
+def _summed(terms: Array) -> Array:
+    return sum(terms[1:], terms[0]) if 0 < len(terms) <= _UNROLLED else jnp.sum(terms, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +43,7 @@ class SecondOrder:
     def frame(self, vector: Array) -> Frame:
         """A reflection turns u onto the first axis, so no dense block is formed."""
         t, u = self._parts(vector)
-        squared, axis = jnp.sum(u**2, 0), (np.arange(self.length - 1) == 0)[:, None, None].astype(vector.dtype)
+        squared, axis = _summed(u**2), (np.arange(self.length - 1) == 0)[:, None, None].astype(vector.dtype)
         at_apex = squared <= tiny(vector)
         radius = jnp.sqrt(jnp.where(at_apex, 1.0, squared))
         direction, radius = jnp.where(at_apex, axis, u / radius), jnp.where(at_apex, 0.0, radius)
@@ -46,7 +51,7 @@ class SecondOrder:
         normal = direction + sign * axis
 
         def reflect(v: Array) -> Array:
-            return v - normal * (jnp.sum(normal * v, 0) / jnp.abs(normal[:1]))
+            return v - normal * (_summed(normal * v) / jnp.abs(normal[:1]))
 
         def into(rows: Array) -> Array:
             t, u = self._parts(rows)
@@ -69,4 +74,4 @@ class SecondOrder:
 
     def _product(self, a: Array, b: Array) -> Array:
         (s, u), (t, v) = self._parts(a), self._parts(b)
-        return _HALF * jnp.concatenate([s * t + jnp.sum(u * v, 0), s * v + t * u]).ravel()
+        return _HALF * jnp.concatenate([s * t + _summed(u * v), s * v + t * u]).ravel()

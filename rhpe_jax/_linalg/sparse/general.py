@@ -28,7 +28,7 @@ MOST_OPERATIONS = 3e10  # For one factorisation, which then takes about half a m
 _FIRST_TRIAL = 2000  # A matrix of this order factors quickly even if it fills in whole.
 _EPSILON = float(np.finfo(float).eps)
 _GROWTH = 8  # Roundings of H + R'R that are added to its diagonal, as for the other factorisations.
-_REFINEMENTS, _RESIDUAL = 6, 1e-11
+_REFINEMENTS, _RESIDUAL = 6, 1e-8
 _ITERATIONS, _TOLERANCE, _CONVEXITY_ITERATIONS = 2000, 1e-2, 20
 
 
@@ -79,13 +79,17 @@ class _Host:
         self._order = self._matrix.data.astype(int) - 1
         self._transposed = self._matrix.T  # It shares the values.
         self._solver: Any = None
-        self._factored: np.ndarray | None = None
+        self._factored: list[np.ndarray] = []  # The system that the factor belongs to,
+        self._diagonals = np.zeros(0), np.zeros(0)  # its diagonal, and the slightly shifted one that was factored.
         self._lock = threading.Lock()  # Devices and threads may share a compiled solve.
 
-    def _factor(
-        self, hessian: np.ndarray, diagonal: np.ndarray, jacobian: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the diagonal of the matrix, and that of the slightly shifted one that was factored."""
+    def _update(self, system: list[np.ndarray]) -> None:
+        if not self._factored or not all(map(np.array_equal, system, self._factored)):
+            self._factored = []
+            self._factor(*system)
+            self._factored = list(map(np.copy, system))
+
+    def _factor(self, hessian: np.ndarray, diagonal: np.ndarray, jacobian: np.ndarray, weights: np.ndarray) -> None:
         rows, (variables, sources) = self._rows, self._diagonal
         scaled = jacobian[rows.data] * np.sqrt(weights)[rows.row] if jacobian.size else np.zeros(rows.nnz)
         primal, squares = diagonal.astype(float), np.square(scaled, dtype=float)
@@ -94,21 +98,21 @@ class _Host:
         # Dependent rows would cancel to a pivot of either sign.
         shift = _EPSILON * np.bincount(rows.row, squares / primal[rows.col], rows.shape[0])
         shifted = np.concatenate([primal, -1 - shift])
-        values = np.concatenate([hessian[self._above], scaled, shifted])[self._order]
-        if self._factored is None or not np.array_equal(values, self._factored):
-            self._factored, self._matrix.data[:] = None, values
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._matrix, upper=True)
-            else:
-                self._solver.update(self._matrix, upper=True)
-            self._factored = values
-        return np.concatenate([primal, -np.ones_like(shift)]), shifted
+        self._diagonals = np.concatenate([primal, -np.ones_like(shift)]), shifted
+        np.take(
+            np.concatenate([hessian[self._above], scaled, shifted]), self._order, out=self._matrix.data, mode="clip"
+        )
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._matrix, upper=True)
+        else:
+            self._solver.update(self._matrix, upper=True)
 
     def solve(self, _: Any, output: Any, *buffers: Any) -> None:
         (*system, force), answer = map(np.asarray, buffers), np.asarray(output)
         with self._lock, np.errstate(all="ignore"):
             try:
-                answer[:] = self._refined(*self._factor(*system), force)
+                self._update(system)
+                answer[:] = self._refined(*self._diagonals, force)
             except (RuntimeError, ValueError):  # A pivot was 0.
                 answer[:] = np.nan
 
@@ -129,7 +133,7 @@ class _Host:
     def is_definite(self, _: Any, output: Any, *buffers: Any) -> None:
         with self._lock, np.errstate(all="ignore"):
             try:
-                self._factor(*map(np.asarray, buffers))
+                self._update(list(map(np.asarray, buffers)))
                 np.asarray(output)[...] = np.sum(self._solver.factors()[1] > 0) == self._size
             except (RuntimeError, ValueError):
                 np.asarray(output)[...] = 0
