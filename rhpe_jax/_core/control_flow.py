@@ -48,20 +48,23 @@ def packed_while_loop(unfinished: Callable[[Tree], Array], step: Callable[[Tree]
     return unpack(while_loop(lambda a: unfinished(unpack(a)), lambda a: pack(step(unpack(a))), pack(first)))
 
 
+def guarded_loop(unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """A loop that seldom runs. XLA would move out the work that does not depend on its state, and always do it."""
+    first = alike(first, first)
+    program, shapes = jax.make_jaxpr(jax.jit(lambda state: step(state)), return_shape=True)(first)
+
+    def guarded(state: Tree) -> Tree:
+        leaves, inputs = lax.optimization_barrier((jax.tree.leaves(state), list(program.consts)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, inputs, *leaves))
+
+    return while_loop(unfinished, guarded, first)
+
+
 def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Runs `compute` only if `flag` is set.
 
     This is a loop that runs at most once. Under `vmap` it is skipped unless some lane needs it, where a `cond` would
     always run both sides, and inside `shard_map` a `cond` cannot be batched at all.
     """
-    program, shapes = jax.make_jaxpr(jax.jit(lambda: compute()), return_shape=True)()
-
-    def run(once: _Once) -> _Once:
-        # XLA would move work that does not depend on the loop's state out of it, and so always do it.
-        _, inputs = lax.optimization_barrier((once.due, list(program.consts)))
-        return _Once(
-            jnp.zeros_like(once.due),
-            jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, inputs)),
-        )
-
-    return while_loop(lambda once: once.due, run, _Once(flag, otherwise)).result
+    first = _Once(flag, otherwise)
+    return guarded_loop(lambda once: once.due, lambda once: _Once(jnp.zeros_like(once.due), compute()), first).result

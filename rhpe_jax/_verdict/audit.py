@@ -4,6 +4,9 @@ Small residuals do not show this. A gradient is known only to the round-off of |
 direction, or at a kink, makes that large enough to hide the slope in another. So the audit takes a Newton step on the
 Lagrangian with the functions' own Hessian products, which resolve what a formed matrix rounds away, and follows that
 step on the functions themselves.
+
+Round-off can also get the active set wrong. So the audit looks again if its step would turn a multiplier negative, or
+meets a constraint that has none.
 """
 
 from collections.abc import Callable
@@ -12,9 +15,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest, scramble, tiny
+from rhpe_jax._core.arrays import count, epsilon, every, finite_or, inner, largest, scramble, tiny
 from rhpe_jax._core.cones.product import Weights
-from rhpe_jax._core.control_flow import packed_while_loop, when
+from rhpe_jax._core.control_flow import guarded_loop, packed_while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
 from rhpe_jax._linalg.solvers import conjugate_gradients
@@ -26,15 +29,32 @@ _ITERATIONS, _RESIDUAL = 20, 1e-3  # Of conjugate gradients, which need about on
 _RESOLUTION = 1.3  # Curvature below epsilon to this power, beside the diagonal, is taken for exact dependence.
 _REACH = 0.2  # The audit looks as far as |x| over epsilon to this power.
 _TRESPASS = 0.01  # How far past a slack constraint it looks, in units. One that is barely slack must not stop it.
-_ROUNDINGS = 8  # A step of this many roundings of x is no step.
+_ROUNDINGS = 3  # A step of this many roundings of x is no step.
 _VALUE_ROUNDINGS = 4
 _STIFFNESS = 10  # Of the active rows. Any is valid, and more would cost the factor its digits.
+_LOOKS = 5  # Each may change many constraints at once.
 _STRIDE = 4  # Between the lengths at which the slope is taken.
 
 
 class Audit(NamedTuple):
     passed: Array
+    is_sure: Array  # False if it ran out of iterations or of looks, and so may have missed a direction.
     x: Array  # A better point, if it did not pass.
+
+
+class _Constraints(NamedTuple):
+    """Those that a look takes to be active."""
+
+    y: Array
+    y_bounds: Array
+    met_rows: Array  # These have no price, but an earlier look ran into them,
+    met_walls: Array  # as it did into a bound of these variables.
+
+
+class _Look(NamedTuple):
+    found: Audit
+    constraints: _Constraints  # For the next look.
+    remaining: Array
 
 
 class _Face(NamedTuple):
@@ -43,6 +63,14 @@ class _Face(NamedTuple):
     held: Array  # The variables that a bound holds.
     weights: Weights  # Of the active rows.
     diagonal: Array  # Keeps round-off from sending the step far along a flat direction.
+
+
+class _Newton(NamedTuple):
+    step: Array
+    rate: Array  # Of the rows along it,
+    slope: Array  # and of the Lagrangian.
+    left: Array  # The gradient after the step, which the bounds must hold.
+    converged: Array
 
 
 class _Scan(NamedTuple):
@@ -55,74 +83,78 @@ class _Scan(NamedTuple):
 
 def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array) -> Audit:
     """Costs nothing unless it is `due`, and little if the residual is too small to matter."""
-    unneeded = Audit(jnp.array(True), point.x)
-    size, noise, box = jnp.abs(point.x), epsilon(point.x), model.problem.box
+    size, noise = jnp.abs(point.x), epsilon(point.x)
     forces = jnp.abs(point.gradient) + model.jacobian.column_sizes(jnp.abs(point.y))
-    scale = jnp.minimum(1 + jnp.abs(point.value), size.size * jnp.maximum(units.value, units.first_value))
-    # What the constraints push with turns the rounding of x into a change of the value.
-    blur = _VALUE_ROUNDINGS * noise * inner(jnp.abs(point.lagrangian_gradient - point.gradient + y_bounds), size)
-    gap = inner(jnp.abs(y_bounds), jnp.min(box.distance(point.x), 0, initial=model.problem.far)) - inner(
-        point.y, point.rows
-    )
-    allowance = _VALUE_TOLERANCES * tolerances.own * scale + blur - jnp.maximum(gap, 0.0)
-
+    allowance = _allowance(model.problem, point, y_bounds, units, tolerances)
     residual = jnp.abs(point.lagrangian_gradient + y_bounds)
     most = inner(residual + noise * model.hessian.sizes(size), units.extent(point.x)) * noise**-_REACH
     excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(forces)
 
-    def look() -> Audit:
-        return _look(model, point, _face(model, point, y_bounds, forces, units), units, allowance)
+    def look(old: _Look) -> _Look:
+        priced = point._replace(y=old.constraints.y)
+        return _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
 
-    return when(due & (excused | (most > allowance)), look, unneeded)
+    given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(size.shape, bool))
+    looks = count(jnp.where(due & (excused | (most > allowance)), _LOOKS, 0))
+    first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, looks)
+    return guarded_loop(lambda old: old.remaining > 0, look, first).found
 
 
-def _face(model: Model, point: Point, y_bounds: Array, forces: Array, units: Units) -> _Face:
+def _allowance(problem: Problem, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
+    """How far the Lagrangian may fall. Its distance from f uses up a part."""
+    size, to_wall = jnp.abs(point.x), jnp.min(problem.box.distance(point.x), 0, initial=problem.far)
+    scale = jnp.minimum(1 + jnp.abs(point.value), size.size * jnp.maximum(units.value, units.first_value))
+    # What the constraints push with turns the rounding of x into a change of the value.
+    blur = epsilon(size) * inner(jnp.abs(point.lagrangian_gradient - point.gradient + y_bounds), size)
+    gap = inner(jnp.abs(y_bounds), to_wall) - inner(point.y, point.rows)
+    return _VALUE_TOLERANCES * tolerances.own * scale + _VALUE_ROUNDINGS * blur - jnp.abs(gap)
+
+
+def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, units: Units) -> _Face:
     noise, (frame, compliance) = epsilon(point.x), model.problem.face_at_answer(point.y, point.rows, units.metric_y)
     flat = noise * forces / units.extent(point.x) + noise**_RESOLUTION * model.hessian.diagonal()
+    compliance = jnp.where(constraints.met_rows, 0.0, compliance)
     return _Face(
-        held=(y_bounds != 0) | model.problem.box.fixed,
+        held=(constraints.y_bounds != 0) | constraints.met_walls | model.problem.box.fixed,
         weights=Weights(1 / (1 / (_STIFFNESS * units.metric_y) + compliance), frame),
         diagonal=flat + noise**2 / units.metric_x,
     )
 
 
-def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Array) -> Audit:
-    problem, (step, slope) = model.problem, _newton_step(model, point, face, units)
-    rate = model.jacobian.times(step)
-    longest = _longest(
-        problem, point, step, jnp.where(problem.cones.is_plain & (face.weights.values == 0), rate, 0.0), units
+def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Array, old: _Look) -> _Look:
+    problem, newton = model.problem, _newton_step(model, point, face, units)
+    to_rows, to_walls = _crossings(problem, point, face, newton, units)
+    reach = epsilon(point.x) ** _REACH * newton.step / units.extent(point.x)
+    longest = 1 / (largest(to_rows, to_walls, reach) + tiny(reach))
+    length, decrease = _follow(problem, point, face, newton, longest, units)
+
+    y, y_bounds, met_rows, met_walls = old.constraints
+    y += jnp.where(met_rows, 0.0, face.weights.times(newton.rate))
+    freed_rows = problem.cones.is_plain & ~problem.is_equality & (y < 0)
+    freed_walls = (newton.left * y_bounds > 0) & ~problem.box.fixed
+    # A constraint matters if it cuts a promising step short, and is among the first to do so.
+    first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, 0.1 / longest), jnp.inf)
+    new_rows, new_walls = to_rows > first, problem.box.either(to_walls > first)
+    constraints = _Constraints(
+        jnp.where(freed_rows, 0.0, y), jnp.where(freed_walls, 0.0, y_bounds), met_rows | new_rows, met_walls | new_walls
     )
-    length = jnp.minimum(1.0, longest)
-    decrease, furthest = -slope * length * (1 - length / 2), length
-    if not problem.structure.is_quadratic:  # The model may promise too little, as it does at a kink.
-        restraint = inner(face.weights.times(rate), rate) + inner(face.diagonal * step, step)
 
-        def slope_after(length: Array) -> Array:
-            inside = problem.box.clip(x := point.x + length * step)
-            gradient = _lagrangian_gradient(problem, point.y, face.held)(inside)
-            return inner(jnp.where(x == inside, gradient, 0.0), step) + length * restraint
-
-        scan = _scan(slope_after, slope, length, longest)
-        length, decrease, furthest = scan.length, jnp.maximum(decrease, scan.decrease), jnp.maximum(length, scan.length)
-    negligible = largest(furthest * step / units.extent(point.x)) <= _ROUNDINGS * epsilon(step)
-    return Audit(jnp.where(negligible, 0.0, decrease) <= allowance, finite_or(point.x + length * step, point.x))
+    passed, settled = decrease <= allowance, every(~freed_rows, ~freed_walls, ~new_rows, ~new_walls)
+    found = Audit(passed, newton.converged & settled, finite_or(point.x + length * newton.step, point.x))
+    return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0))
 
 
-def _lagrangian_gradient(problem: Problem, y: Array, held: Array) -> Callable[[Array], Array]:
-    return lambda x: jnp.where(held, 0.0, problem.evaluate(x, y).lagrangian_gradient)
-
-
-def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> tuple[Array, Array]:
-    """The step and the slope along it."""
+def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> _Newton:
     problem, jacobian, noise = model.problem, model.jacobian, epsilon(point.x)
     # The solve has chased the gradient's round-off at this point, so it is taken afresh a few roundings away.
     beside = problem.box.clip(point.x + jnp.where(face.held, 0.0, 4 * noise * scramble(point.x) * point.x))
-    gradient, curvature = problem.value_and_linearize(_lagrangian_gradient(problem, point.y, face.held), beside)
-    gradient -= finite_or(curvature(beside - point.x), 0.0)
+    whole, curvature = problem.value_and_linearize(lambda x: problem.evaluate(x, point.y).lagrangian_gradient, beside)
+    whole -= finite_or(curvature(beside - point.x), 0.0)
+    gradient = jnp.where(face.held, 0.0, whole)
 
-    def product(step: Array) -> Array:
+    def change(step: Array) -> Array:
         stiff = jacobian.transposed_times(face.weights.times(jacobian.times(step)))
-        return jnp.where(face.held, 0.0, finite_or(curvature(step), 0.0) + stiff + face.diagonal * step)
+        return finite_or(curvature(step), 0.0) + stiff + face.diagonal * step
 
     diagonal = face.diagonal + jnp.where(face.held, noise**-2, 10 * noise) / units.metric_x
     solve = stiff_solver(model, point.y, face.weights, diagonal, face.held)
@@ -131,16 +163,44 @@ def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> tuple
         # A Hessian that is slightly indefinite has no factor.
         return finite_or(solve(force), force * units.metric_x)
 
-    step = conjugate_gradients(product, precondition, -gradient, _ITERATIONS, _RESIDUAL, compact=True).answer
-    return step, inner(gradient, step)
+    search = conjugate_gradients(
+        lambda step: jnp.where(face.held, 0.0, change(step)),
+        precondition,
+        -gradient,
+        _ITERATIONS,
+        _RESIDUAL,
+        compact=True,
+    )
+    step = search.answer
+    left = whole + change(step) if problem.box.sides else whole
+    return _Newton(step, jacobian.times(step), inner(gradient, step), left, search.converged)
 
 
-def _longest(problem: Problem, point: Point, step: Array, rate: Array, units: Units) -> Array:
-    """The multiple of the step at which the audit stops looking. `rate` is the change in the slack rows."""
-    box = problem.box
-    to_rows = jnp.maximum(rate, 0.0) / (jnp.abs(point.rows) + _TRESPASS * units.row)
-    to_walls = jnp.maximum(box.outward * step, 0.0) / (box.distance(point.x) + _TRESPASS * units.length)
-    return 1 / (largest(to_rows, to_walls, epsilon(step) ** _REACH * step / units.extent(point.x)) + tiny(step))
+def _crossings(problem: Problem, point: Point, face: _Face, newton: _Newton, units: Units) -> tuple[Array, Array]:
+    """For each slack row and each wall, how many times over the step covers the way to it."""
+    box, is_slack = problem.box, problem.cones.is_plain & (face.weights.values == 0)
+    to_rows = jnp.where(is_slack, jnp.maximum(newton.rate, 0.0), 0.0) / (jnp.abs(point.rows) + _TRESPASS * units.row)
+    return to_rows, jnp.maximum(box.outward * newton.step, 0.0) / (box.distance(point.x) + _TRESPASS * units.length)
+
+
+def _follow(
+    problem: Problem, point: Point, face: _Face, newton: _Newton, longest: Array, units: Units
+) -> tuple[Array, Array]:
+    """The best multiple of the step up to `longest`, and how far the Lagrangian falls there."""
+    step, length = newton.step, jnp.minimum(1.0, longest)
+    decrease, furthest = -newton.slope * length * (1 - length / 2), length
+    if not problem.structure.is_quadratic:  # The model may promise too little, as it does at a kink.
+        restraint = inner(face.weights.times(newton.rate), newton.rate) + inner(face.diagonal * step, step)
+
+        def slope_after(length: Array) -> Array:
+            inside = problem.box.clip(x := point.x + length * step)
+            gradient = problem.evaluate(inside, point.y).lagrangian_gradient
+            return inner(jnp.where((x == inside) & ~face.held, gradient, 0.0), step) + length * restraint
+
+        scan = _scan(slope_after, newton.slope, length, longest)
+        length, decrease, furthest = scan.length, jnp.maximum(decrease, scan.decrease), jnp.maximum(length, scan.length)
+    negligible = largest(furthest * step / units.extent(point.x)) <= _ROUNDINGS * epsilon(step)
+    return length, jnp.where(negligible, 0.0, decrease)
 
 
 def _scan(slope_after: Callable[[Array], Array], slope: Array, first: Array, longest: Array) -> _Scan:

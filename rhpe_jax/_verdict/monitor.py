@@ -196,11 +196,14 @@ def claims_solved(monitor: Monitor, last_pass: Array) -> Array:
 
 def audited(monitor: Monitor, found: Audit) -> Monitor:
     """After a failed audit, the best point stays only until the next attempt brings another."""
-    failed = monitor.failed_audits + ~found.passed
+    passed = found.passed & (
+        found.is_sure | (monitor.failed_audits == 0)
+    )  # A lucky miss must not end a run of failures.
+    failed = monitor.failed_audits + ~passed
     return monitor._replace(
-        status=count(jnp.where(found.passed, monitor.status, jnp.where(failed < _AUDITS, DOUBTED, Status.STALLED))),
-        best=monitor.best._replace(rank=jnp.where(found.passed, monitor.best.rank, jnp.inf)),
-        seen_feasible=monitor.seen_feasible | ~found.passed,
+        status=count(jnp.where(passed, monitor.status, jnp.where(failed < _AUDITS, DOUBTED, Status.STALLED))),
+        best=monitor.best._replace(rank=jnp.where(passed, monitor.best.rank, jnp.inf)),
+        seen_feasible=monitor.seen_feasible | ~passed,
         failed_audits=failed,
         better_x=found.x,
     )
