@@ -38,7 +38,7 @@ _STRIDE = 4  # Between the lengths at which the slope is taken.
 
 class Audit(NamedTuple):
     passed: Array
-    is_sure: Array  # False if it ran out of iterations or of looks, and so may have missed a direction.
+    is_sure: Array  # False if it ran out of iterations, looks or reach, and so may have missed a direction.
     x: Array  # A better point, if it did not pass.
 
 
@@ -85,27 +85,29 @@ def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances:
     """Costs nothing unless it is `due`, and little if the residual is too small to matter."""
     size, noise = jnp.abs(point.x), epsilon(point.x)
     forces = jnp.abs(point.gradient) + model.jacobian.column_sizes(jnp.abs(point.y))
-    allowance = _allowance(model.problem, point, y_bounds, units, tolerances)
     residual = jnp.abs(point.lagrangian_gradient + y_bounds)
     most = inner(residual + noise * model.hessian.sizes(size), units.extent(point.x)) * noise**-_REACH
     excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(forces)
 
     def look(old: _Look) -> _Look:
         priced = point._replace(y=old.constraints.y)
+        allowance = _allowance(model, priced, old.constraints.y_bounds, units, tolerances)
         return _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
 
     given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(size.shape, bool))
-    looks = count(jnp.where(due & (excused | (most > allowance)), _LOOKS, 0))
+    looks = count(
+        jnp.where(due & (excused | (most > _allowance(model, point, y_bounds, units, tolerances))), _LOOKS, 0)
+    )
     first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, looks)
     return guarded_loop(lambda old: old.remaining > 0, look, first).found
 
 
-def _allowance(problem: Problem, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
+def _allowance(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
     """How far the Lagrangian may fall. Its distance from f uses up a part."""
-    size, to_wall = jnp.abs(point.x), jnp.min(problem.box.distance(point.x), 0, initial=problem.far)
+    size, to_wall = jnp.abs(point.x), jnp.min(model.problem.box.distance(point.x), 0, initial=model.problem.far)
     scale = jnp.minimum(1 + jnp.abs(point.value), size.size * jnp.maximum(units.value, units.first_value))
     # What the constraints push with turns the rounding of x into a change of the value.
-    blur = epsilon(size) * inner(jnp.abs(point.lagrangian_gradient - point.gradient + y_bounds), size)
+    blur = epsilon(size) * inner(jnp.abs(model.jacobian.transposed_times(point.y) + y_bounds), size)
     gap = inner(jnp.abs(y_bounds), to_wall) - inner(point.y, point.rows)
     return _VALUE_TOLERANCES * tolerances.own * scale + _VALUE_ROUNDINGS * blur - jnp.abs(gap)
 
@@ -124,7 +126,7 @@ def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, 
 def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Array, old: _Look) -> _Look:
     problem, newton = model.problem, _newton_step(model, point, face, units)
     to_rows, to_walls = _crossings(problem, point, face, newton, units)
-    reach = epsilon(point.x) ** _REACH * newton.step / units.extent(point.x)
+    reach = epsilon(point.x) ** _REACH * newton.step / jnp.maximum(units.extent(point.x), units.length)
     longest = 1 / (largest(to_rows, to_walls, reach) + tiny(reach))
     length, decrease = _follow(problem, point, face, newton, longest, units)
 
@@ -136,11 +138,15 @@ def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Arra
     first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, 0.1 / longest), jnp.inf)
     new_rows, new_walls = to_rows > first, problem.box.either(to_walls > first)
     constraints = _Constraints(
-        jnp.where(freed_rows, 0.0, y), jnp.where(freed_walls, 0.0, y_bounds), met_rows | new_rows, met_walls | new_walls
+        jnp.where(freed_rows, 0.0, y),
+        jnp.where(freed_walls | (y_bounds == 0), 0.0, -newton.left),
+        met_rows | new_rows,
+        met_walls | new_walls,
     )
 
     passed, settled = decrease <= allowance, every(~freed_rows, ~freed_walls, ~new_rows, ~new_walls)
-    found = Audit(passed, newton.converged & settled, finite_or(point.x + length * newton.step, point.x))
+    is_sure = newton.converged & settled & (largest(reach) <= first)
+    found = Audit(passed, is_sure, finite_or(point.x + length * newton.step, point.x))
     return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0))
 
 
