@@ -31,6 +31,7 @@ _EASY_STEPS, _EASY_GROWTH, _GROWTH = 12, 50.0, 15.0  # Lambda grows faster after
 _TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT = 2, 0.003, 0.2  # and lambda times mu falls faster after one that took hardly any.
 _HARD_SOLVES, _RETREAT = 8, 0.3  # Lambda shrinks when a centre takes this many model solves.
 _LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in first lengths, and y, in squared units.
+_LEAST_DRIFT = 0.1  # Smoothing that dates from far larger units must not freeze the point.
 _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
 _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step on an exact model.
 _DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
@@ -97,7 +98,7 @@ class AdaptiveRule:
 
     def _prox(self, state: AdaptiveState, units: Units) -> Prox:
         # Smoothing pushes whatever costs nothing by sqrt(lambda mu) units. Unchecked, the units would follow.
-        drift = jnp.where(state.polishing, jnp.inf, jnp.maximum(units.value / state.centre_smoothing, 0.1))
+        drift = jnp.where(state.polishing, jnp.inf, jnp.maximum(units.value / state.centre_smoothing, _LEAST_DRIFT))
         step_x, step_y = self._primal_step(state, drift, units), self._dual_step(state, drift)
         step_y = jnp.where(state.proving, _PROVING_STEP, step_y)
         return Prox(state.centre_x, state.centre_y, step_x * units.metric_x, step_y * units.metric_y)
@@ -151,52 +152,52 @@ class AdaptiveRule:
         return search(self.problem, point, request, solution, units, _SIGMA)
 
     def conclude(self, state: AdaptiveState, b_step: BStep, units: Units) -> tuple[AdaptiveState, Outcome]:
-        start, request, solution, trial, assessment = b_step
+        start, _, solution, trial, assessment = b_step
         point, polishing = choose(trial.accepted, trial.point, start), state.polishing
-        moves_centre, converged = trial.close & ~polishing, assessment.strict_error <= 1
+        smoothed, polished = self._after_smoothed(state, b_step, point, units), _after_exact(state, b_step)
+        may_stop = polishing & ((assessment.strict_error <= 1) | ~polished.polishing)
+        if not self.problem.cones.are_plain:  # Exact steps that were tried on a cone, and left, would fail again.
+            may_stop |= ~polishing & (state.polish_from < _POLISH_FROM) & (assessment.error <= 1)
+        moved_centre = trial.close & ~polishing
+        outcome = Outcome(point, moved_centre, solution.steps > 0, self._step(state), may_stop, stuck=jnp.array(False))
+        return choose(polishing, polished, smoothed), outcome
 
-        whole = trial.accepted & (trial.length >= 1)
-        worked = state._replace(
+    def _after_smoothed(self, state: AdaptiveState, b_step: BStep, point: Point, units: Units) -> AdaptiveState:
+        solution, trial, is_quadratic = b_step.solution, b_step.trial, self.problem.structure.is_quadratic
+        worked, at_round_off = (
+            self._worked(state, b_step),
+            is_quadratic & ~solution.solved & solution.futile & trial.accepted,
+        )
+        stayed = choose(at_round_off, self._recentred(worked, point), self._stay(worked, solution, trial))
+        new = choose(trial.close, self._a_step(worked, b_step.request.prox, trial), stayed)
+        settled = trial.close | at_round_off | (is_quadratic & solution.solved)
+        return self._polishing_if_ripe(new, b_step, point, units, settled & (trial.length == 1))
+
+    def _worked(self, state: AdaptiveState, b_step: BStep) -> AdaptiveState:
+        """With what the model solve and the search have shown."""
+        solution, whole = b_step.solution, b_step.trial.accepted & (b_step.trial.length >= 1)
+        is_renewed = solution.solved & (not self.problem.structure.is_quadratic)
+        return state._replace(
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
             wary=state.wary | ~whole,
-            smoothing_ceiling=jnp.where(
-                solution.solved & (not self.problem.structure.is_quadratic), _REGROWTH * solution.smoothing, jnp.inf
-            ),
+            smoothing_ceiling=jnp.where(is_renewed, _REGROWTH * solution.smoothing, jnp.inf),
             step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, _WARY_STEP), state.step),
-            smoothing=jnp.where(jnp.isnan(solution.psi), request.smoothing, solution.smoothing),
+            smoothing=jnp.where(jnp.isnan(solution.psi), b_step.request.smoothing, solution.smoothing),
             wall_multipliers=jnp.where(whole, solution.wall_multipliers, state.wall_multipliers),
         )
-        smoothed = choose(moves_centre, self._a_step(worked, request.prox, trial), self._stay(worked, solution, trial))
-        at_round_off = self.problem.structure.is_quadratic & ~solution.solved & solution.futile & trial.accepted
-        smoothed = choose(at_round_off & ~moves_centre, self._recentred(worked, point), smoothed)
 
-        # Near an answer the active set shows, and exact steps finish sooner. Each try that fails makes the next wait.
-        merit = psi(self.problem, merit_prox(point, units), point) / (
-            units.value * min(point.x.size, _POLISH_VARIABLES)
-        )
-        settled = moves_centre | at_round_off | (self.problem.structure.is_quadratic & solution.solved)
-        unsized = assessment.stale_units & (largest((point.x - start.x) / units.length) > _STILL)
-        ripe = converged | (settled & (trial.length == 1) & (merit <= state.polish_from) & ~unsized)
-        later = _POLISH_RETRY * jnp.minimum(merit, state.polish_from)
-        proving = solution.solved & _nears_proof(point, assessment.y_bounds, units)
-        smoothed = smoothed._replace(
-            polishing=ripe | proving, proving=proving, polish_from=jnp.where(ripe, later, state.polish_from)
-        )
-
-        error = jnp.where(state.proving, assessment.residuals.stationarity, assessment.strict_error)
-        going_well = trial.accepted & (error < state.polished_error / 4)
-        polished = state._replace(
-            polishing=going_well,
-            proving=state.proving & going_well,
-            polished_error=jnp.where(going_well, error, jnp.inf),
-            wall_multipliers=jnp.where(trial.accepted, 0.0, state.wall_multipliers),
-        )
-        may_stop = polishing & (converged | ~going_well)
-        if not self.problem.cones.are_plain:  # Exact steps that were tried on a cone, and left, would fail again.
-            may_stop |= ~polishing & (state.polish_from < _POLISH_FROM) & (assessment.error <= 1)
-        outcome = Outcome(point, moves_centre, solution.steps > 0, self._step(state), may_stop, stuck=jnp.array(False))
-        return choose(polishing, polished, smoothed), outcome
+    def _polishing_if_ripe(
+        self, state: AdaptiveState, b_step: BStep, point: Point, units: Units, settled: Array
+    ) -> AdaptiveState:
+        """Near an answer the active set shows, and exact steps finish sooner. A try that fails delays the next."""
+        assessment, counted = b_step.assessment, min(point.x.size, _POLISH_VARIABLES)
+        merit = psi(self.problem, merit_prox(point, units), point) / (units.value * counted)
+        unsized = assessment.stale_units & (largest((point.x - b_step.start.x) / units.length) > _STILL)
+        ripe = (assessment.strict_error <= 1) | (settled & (merit <= state.polish_from) & ~unsized)
+        later = jnp.where(ripe, _POLISH_RETRY * jnp.minimum(merit, state.polish_from), state.polish_from)
+        proving = b_step.solution.solved & _nears_proof(point, assessment.y_bounds, units)
+        return state._replace(polishing=ripe | proving, proving=proving, polish_from=later)
 
     def _a_step(self, state: AdaptiveState, prox: Prox, trial: Trial) -> AdaptiveState:
         """A full extragradient step. Lambda grows and the smoothing falls, the more so if this centre was easy."""
@@ -236,6 +237,19 @@ class AdaptiveRule:
 
     def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         return [certificate.with_box(self.problem, best, y_bounds)]
+
+
+def _after_exact(state: AdaptiveState, b_step: BStep) -> AdaptiveState:
+    """The polish goes on while each pass cuts its error fast."""
+    assessment, accepted = b_step.assessment, b_step.trial.accepted
+    error = jnp.where(state.proving, assessment.residuals.stationarity, assessment.strict_error)
+    going_well = accepted & (error < state.polished_error / 4)
+    return state._replace(
+        polishing=going_well,
+        proving=state.proving & going_well,
+        polished_error=jnp.where(going_well, error, jnp.inf),
+        wall_multipliers=jnp.where(accepted, 0.0, state.wall_multipliers),
+    )
 
 
 def _objective_size(point: Point, units: Units, lengths: Array) -> Array:

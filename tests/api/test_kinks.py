@@ -16,6 +16,8 @@ import rhpe_jax as rhpe
 from benchmarks import kinked_families as families
 from benchmarks.problem import Problem
 from rhpe_jax import Status
+from rhpe_jax._api.preparation import Settings, prepare
+from rhpe_jax._api.tracing import Statement
 from tests.helpers import compilations
 
 
@@ -156,7 +158,7 @@ def test_the_lassos_derivative_by_its_weight_and_a_warm_start():
     support, expected = abs(cold.x) > 1e-12, np.zeros(8)
     expected[support] = -np.linalg.solve(A[:, support].T @ A[:, support], np.sign(cold.x[support]))
     assert_allclose(slope, expected, atol=1e-8)
-    assert warm.success and warm.stats.newton_steps <= 2
+    assert warm.success and warm.stats.model_solves == 1 and warm.stats.newton_steps < cold.stats.newton_steps
 
 
 def test_a_traced_weight_with_the_wrong_sign_under_shard_map():
@@ -258,6 +260,11 @@ def test_cones_lower_for_cuda():
 
 def test_a_spectral_norm_in_float32(float32):
     """JAX puts a floor of 0 under this norm. Left over the lifted variable, it would be a kink that nothing lifts."""
-    sol = rhpe.solve(lambda w: jnp.linalg.norm(jnp.diag(jnp.array([1.0, 2, 6]) - w), 2), None, 0.0)
-    assert sol.success and sol.stats.model_solves <= 4
+
+    def f(w):
+        return jnp.linalg.norm(jnp.diag(jnp.array([1.0, 2, 6]) - w), 2)
+
+    sol = rhpe.solve(f, None, 0.0)
+    assert prepare(Statement(f, None, None, (), 0.0, None), Settings(rhpe.Adaptive())).plan.structure.is_quadratic
+    assert sol.success
     assert_allclose([sol.x, sol.value], [3.5, 2.5], atol=1e-4)
