@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rhpe_jax._core.arrays import choose, count, epsilon
 from rhpe_jax._core.control_flow import when, while_loop
@@ -29,6 +29,7 @@ from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Stat
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
 _NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
+_FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
 _DEFLATION = 1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Exact steps regrow the rest.
 
 
@@ -86,6 +87,8 @@ def run(plan: Plan, data: Data, controls: Controls) -> Result:
 
 def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> tuple[State, Result]:
     """Goes on from a state, or from the start, until there is a verdict or `max_steps` passes in all."""
+    if data.limits.size > _FOLDED_BOUNDS:
+        data = data._replace(limits=lax.optimization_barrier(data.limits))
     problem, method = Problem(plan.structure, data), controls.method
     rule: StepRule = CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
     first = _unstarted(plan, rule, controls)
