@@ -135,7 +135,7 @@ def test_sparse_matrices_in_args(convert):
         lambda x, _: jnp.sum((x - TARGET) ** 2), None, np.zeros(300), (convert(ROWS),), eq=lambda x, A: A @ x
     )
     assert sol.success and sol.structure.jacobian_entries == ROWS.nnz
-    assert_allclose(sol.x, TARGET - np.linalg.pinv(ROWS.toarray()) @ (ROWS @ TARGET), atol=1e-7)
+    assert_allclose(sol.x, TARGET - np.linalg.pinv(ROWS.toarray(), 1e-10) @ (ROWS @ TARGET), atol=1e-7)
 
 
 def test_the_size_of_the_program_and_of_its_workspace():
