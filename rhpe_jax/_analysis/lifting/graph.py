@@ -160,6 +160,8 @@ def _library_name(equation: Any) -> str | None:
     """For the functions of JAX's that are better known by name than by their bodies."""
     body = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     name = opened(body).debug_info.func_name if body is not None and is_from_jax(body) else None
+    if name == "_logsumexp_impl" and len(equation.invars) == len(equation.outvars) == 1:
+        return "logaddexp"  # It too is convex and rises with each entry. JAX 0.12 hides its body behind a rule.
     return name if name in ("hypot", "logaddexp", "logaddexp2", "xlogy", "xlog1py") else None
 
 
