@@ -125,19 +125,19 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units) ->
         on_path = box.walls * smoothing / box.room(point.x)
         walls = jnp.clip(request.wall_multipliers, on_path, _KEPT_PUSH * on_path)
     first = Iterate(
-        point,
-        tilt,
-        point.y,
-        slacks,
-        walls,
-        smoothing,
-        jnp.full_like(smoothing, jnp.inf),
-        jnp.ones_like(smoothing),
-        jnp.zeros_like(start.x),
-        jnp.array(False),
-        jnp.array(False),
-        count(),
-        jnp.array(False),
+        point=point,
+        tilt=tilt,
+        prices=point.y,
+        slacks=slacks,
+        wall_multipliers=walls,
+        smoothing=smoothing,
+        psi=jnp.full_like(smoothing, jnp.inf),
+        pace=jnp.ones_like(smoothing),
+        wanted=jnp.zeros_like(start.x),
+        futile=jnp.array(False),
+        jammed=jnp.array(False),
+        steps=count(),
+        solved=jnp.array(False),
     )
     return first._replace(smoothing=jnp.where(smoothing > 0, mean_product(problem, first), 0.0))
 

@@ -45,13 +45,11 @@ def quick_when_called_plainly(function: Any) -> Callable[..., Any]:
     That takes a third as long. The kernel is slower, but such a call spends much of its time in Python anyway.
     """
     unoptimised = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-
     calls = itertools.count()
 
     @functools.cache
     def is_kernel(tree: Any, *types: Any) -> bool:
-        program = jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types))
-        return qualifies(program)
+        return qualifies(jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types)))
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)

@@ -76,11 +76,8 @@ class TwinModel:
         return jnp.zeros_like(self.hessian.diagonal())
 
     def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Array | None = None) -> LinearMap:
-        cosine, sine, (first, second, rest) = (
-            self.cosine,
-            self.sine,
-            self.twins.split(self.hessian.diagonal() + diagonal),
-        )
+        cosine, sine = self.cosine, self.sine
+        first, second, rest = self.twins.split(self.hessian.diagonal() + diagonal)
         # A pair moves along (sine, -cosine), which no row sees, and along the direction that is conjugate to that.
         unseen = sine**2 * first + cosine**2 * second
         seen = cosine * (second / unseen), sine * (first / unseen)

@@ -44,7 +44,21 @@ class Units(NamedTuple):
 
 def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
     one, ones = jnp.ones_like(point.value), jnp.ones_like(point.x)
-    return Units(ones, jnp.ones_like(point.y), one, 0 * ones, jnp.ones_like(point.y), one, 0 * ones, least_value * one)
+    return Units(
+        length=ones,
+        row=jnp.ones_like(point.y),
+        value=one,
+        first_length=0 * ones,
+        first_row=jnp.ones_like(point.y),
+        first_value=one,
+        least_length=0 * ones,
+        least_value=least_value * one,
+    )
+
+
+def dwarfing(value: Array) -> Array:
+    """A size beside which the given one is negligible, and yet not lost to round-off."""
+    return value * epsilon(value) ** -0.7
 
 
 def stretched(units: Units, wanted: Array, jammed: Array) -> Units:

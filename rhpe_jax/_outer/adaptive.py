@@ -11,7 +11,7 @@ from jax import Array
 from rhpe_jax._core.arrays import choose, count, epsilon, inner, largest
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.units import Units, dwarfing
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
@@ -164,10 +164,8 @@ class AdaptiveRule:
 
     def _after_smoothed(self, state: AdaptiveState, b_step: BStep, point: Point, units: Units) -> AdaptiveState:
         solution, trial, is_quadratic = b_step.solution, b_step.trial, self.problem.structure.is_quadratic
-        worked, at_round_off = (
-            self._worked(state, b_step),
-            is_quadratic & ~solution.solved & solution.futile & trial.accepted,
-        )
+        worked = self._worked(state, b_step)
+        at_round_off = is_quadratic & ~solution.solved & solution.futile & trial.accepted
         stayed = choose(at_round_off, self._recentred(worked, point), self._stay(worked, solution, trial))
         new = choose(trial.close, self._a_step(worked, b_step.request.prox, trial), stayed)
         settled = trial.close | at_round_off | (is_quadratic & solution.solved)
@@ -260,5 +258,5 @@ def _objective_size(point: Point, units: Units, lengths: Array) -> Array:
 def _nears_proof(point: Point, y_bounds: Array, units: Units) -> Array:
     """Whether y'g dwarfs f and its own slopes. Exact steps then make those cancel, as smoothed ones never quite do."""
     slopes = inner(jnp.abs(point.lagrangian_gradient + y_bounds), units.length)
-    objective = _objective_size(point, units, units.first_length) * epsilon(point.x) ** -0.7
+    objective = dwarfing(_objective_size(point, units, units.first_length))
     return inner(point.y, point.rows) > jnp.maximum(slopes, objective)

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import choose, count, epsilon
+from rhpe_jax._core.arrays import choose, count
 from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._inner.newton import solve_model
 from rhpe_jax._linalg.model import Backend, Model
 from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
-from rhpe_jax._measures.units import Units, measure, stretched, unmeasured
+from rhpe_jax._measures.units import Units, dwarfing, measure, stretched, unmeasured
 from rhpe_jax._outer import history
 from rhpe_jax._outer.adaptive import AdaptiveRule
 from rhpe_jax._outer.certificate import Certificate
@@ -28,9 +28,9 @@ from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
 
-_NEGLIGIBLE = 0.7  # In a search for a feasible point, the objective counts for epsilon to this power.
 _FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
 _DEFLATION = 1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Exact steps regrow the rest.
+_DEFLATE_EVERY = 3  # Failed audits. Most failures have other causes, which sound multipliers help to mend.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,11 +194,11 @@ def _started(problem: Problem, rule: StepRule, controls: Controls, state: State)
     """From the user's start, from the audit's better point, or from the best point of an attempt that stalled."""
     verdict, best = state.monitor, state.monitor.best.point
     first, doubted, stumbled = (verdict.status == status for status in (UNSTARTED, DOUBTED, STUMBLED))
-    kept = jnp.where(stumbled, 0.0, jnp.where(verdict.failed_audits % 3 == 0, _DEFLATION, 1.0))
+    kept = jnp.where(stumbled, 0.0, jnp.where(verdict.failed_audits % _DEFLATE_EVERY == 0, _DEFLATION, 1.0))
     resumed = jnp.where(doubted, verdict.better_x, best.x), kept * best.y
     point = finite_start(problem, *choose(doubted | stumbled, resumed, (controls.x, controls.y)))
     # A search for a feasible point is an attempt in whose units the objective is negligible.
-    least_value = jnp.where(first, 0.0, state.units.first_value * epsilon(point.x) ** -_NEGLIGIBLE)
+    least_value = jnp.where(first, 0.0, dwarfing(state.units.first_value))
     return state._replace(
         point=point,
         rule=rule.start(point, doubted if controls.warm is None else doubted | (first & controls.warm), stumbled),

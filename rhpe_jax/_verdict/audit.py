@@ -33,6 +33,7 @@ _ROUNDINGS = 3  # A step of this many roundings of x is no step.
 _VALUE_ROUNDINGS = 4
 _STIFFNESS = 10  # Of the active rows. Any is valid, and more would cost the factor its digits.
 _LOOKS = 5  # Each may change many constraints at once.
+_AMONG_FIRST = 0.1  # A constraint is among the first that a step meets if it is at least this share as near.
 _STRIDE = 4  # Between the lengths at which the slope is taken.
 
 
@@ -135,7 +136,7 @@ def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Arra
     freed_rows = problem.cones.is_plain & ~problem.is_equality & (y < 0)
     freed_walls = (newton.left * y_bounds > 0) & ~problem.box.fixed
     # A constraint matters if it cuts a promising step short, and is among the first to do so.
-    first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, 0.1 / longest), jnp.inf)
+    first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, _AMONG_FIRST / longest), jnp.inf)
     new_rows, new_walls = to_rows > first, problem.box.either(to_walls > first)
     constraints = _Constraints(
         jnp.where(freed_rows, 0.0, y),

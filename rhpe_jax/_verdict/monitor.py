@@ -71,20 +71,18 @@ class Monitor(NamedTuple):
 
 def unstarted(point: Point, may_retry: bool) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
-    best = Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown)
-    idle, farkas = jnp.zeros_like(unknown), jnp.zeros_like(point.y)
     return Monitor(
-        count(UNSTARTED),
-        best,
-        unknown,
-        idle,
-        jnp.array(False),
-        count(RUNNING),
-        farkas,
-        zeros,
-        count(),
-        zeros,
-        jnp.array(may_retry),
+        status=count(UNSTARTED),
+        best=Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown),
+        record=unknown,
+        idle=jnp.zeros_like(unknown),
+        seen_feasible=jnp.array(False),
+        suspicion=count(RUNNING),
+        farkas=jnp.zeros_like(point.y),
+        ray=zeros,
+        failed_audits=count(),
+        better_x=zeros,
+        may_retry=jnp.array(may_retry),
     )
 
 
@@ -196,9 +194,8 @@ def claims_solved(monitor: Monitor, last_pass: Array) -> Array:
 
 def audited(monitor: Monitor, found: Audit) -> Monitor:
     """After a failed audit, the best point stays only until the next attempt brings another."""
-    passed = found.passed & (
-        found.is_sure | (monitor.failed_audits == 0)
-    )  # A lucky miss must not end a run of failures.
+    # A lucky miss must not end a run of failures.
+    passed = found.passed & (found.is_sure | (monitor.failed_audits == 0))
     failed = monitor.failed_audits + ~passed
     return monitor._replace(
         status=count(jnp.where(passed, monitor.status, jnp.where(failed < _AUDITS, DOUBTED, Status.STALLED))),

@@ -28,11 +28,11 @@ def _site(node: Node, signs: Signs) -> Site | None:
     if name in ("reduce_max", "reduce_min"):
         return ranked(node) or _extreme(node, 1 if name == "reduce_max" else -1)
     if name in ("max", "min"):
-        return None if signs.is_idle_floor(node) else pieces(node, sources, 1 if name == "max" else -1)
+        return None if signs.is_idle(node) else pieces(node, sources, 1 if name == "max" else -1)
     if name == "select_n":
         return branch(node)
     if name == "abs":
-        return None if signs.is_non_negative(sources[0]) else norms.root(node, norms.entries(sources[0]))
+        return None if signs.is_idle(node) else norms.root(node, norms.entries(sources[0]))
     if name == "mul":  # As in sign(u) * u.
         signed = next((a for a, b in (sources, sources[::-1]) if b.name == "sign" and b.inputs[0] is a), None)
         return None if signed is None else magnitude(node, lambda values: values[signed][None], [signed])

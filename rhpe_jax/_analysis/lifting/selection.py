@@ -55,16 +55,14 @@ class _Selector:
         suspects = [site for site in wrong if not _is_guard(site)] + [site for site in lifted if site.is_guess]
         rivals = wrong + [site for site in lifted if Sense.GUESS in senses[site.node]]
         shared = any(a is not b and _origins(a) & _origins(b) for a in lifted for b in rivals)
-        idle = [node for node in _downstream({site.node for site in lifted}) if self._is_idle(node, senses)]
+        idle = [
+            node
+            for node in _downstream({site.node for site in lifted})
+            if self.signs.is_idle(node) and senses.get(node)
+        ]
         return Selection(
             lifted, suspects, idle, shared or not all(_keeps_curvature(site, self.sites) for site in lifted)
         )
-
-    def _is_idle(self, node: Node, senses: dict[Node, Sense]) -> bool:
-        does_nothing = self.signs.is_idle_floor(node) or (
-            node.name == "abs" and self.signs.is_non_negative(node.inputs[0])
-        )
-        return does_nothing and bool(senses.get(node))
 
     def _is_liftable(self, site: Site, sense: Sense, refused: set[Node]) -> bool:
         # The sign of a traced weight is not known, so it is taken to be the one that makes the problem convex.

@@ -41,11 +41,7 @@ def passed_back(node: Node, sense: Sense, signs: Signs, wanted: set[Node]) -> It
 
 def _through(node: Node, place: int, sense: Sense, signs: Signs) -> Sense:
     name, source, guess = node.name, node.inputs[place], sense & Sense.GUESS
-    if (
-        source in (carried(node) or [])
-        or (name == "abs" and signs.is_non_negative(source))
-        or signs.is_idle_floor(node)
-    ):
+    if source in (carried(node) or []) or signs.is_idle(node):
         return sense
     if name in ("sub", "neg"):
         return (

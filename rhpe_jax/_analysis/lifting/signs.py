@@ -55,8 +55,10 @@ class Signs:
             self._found[node] = depth > 0 and self._judge(node, depth - 1)
         return self._found[node]
 
-    def is_idle_floor(self, node: Node) -> bool:
-        """As the 0 that `jnp.max(..., initial=0)` puts under a norm."""
+    def is_idle(self, node: Node) -> bool:
+        """A kink that is never met: `abs` of a magnitude, or the 0 that `jnp.max(..., initial=0)` puts under one."""
+        if node.name == "abs":
+            return self.is_non_negative(node.inputs[0])
         moving = [source for source in node.inputs if source.varies]
         return (
             node.name == "max"

@@ -72,10 +72,8 @@ class Sparse:
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         # The barrier keeps XLA from computing with the indices while it compiles, which is slow.
-        plan, structure = (
-            jax.tree.map(lambda part: lax.optimization_barrier(part) if part.size else part, self.plan),
-            problem.structure,
-        )
+        plan = jax.tree.map(lambda part: lax.optimization_barrier(part) if part.size else part, self.plan)
+        structure = problem.structure
 
         def hessian_at(x: Array) -> SparseHessian:
             return SparseHessian(plan, _hessian_values(plan, problem, problem.objective_hessian(x)))
@@ -136,11 +134,8 @@ class SparseJacobian:
     """A tilt has values like J's, or is None if the rows are affine."""
 
     def __init__(self, plan: _Plan, problem: Problem, x: Array):
-        self._plan, self._curved, values_at = (
-            plan,
-            problem.structure.curved_rows,
-            functools.partial(_jacobian_values, plan, problem),
-        )
+        self._plan, self._curved = plan, problem.structure.curved_rows
+        values_at = functools.partial(_jacobian_values, plan, problem)
         self._tilt: Callable[[Array], Values] | None
         values, self._tilt = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
         self._matrix = Matrix(plan.jacobian, values)
