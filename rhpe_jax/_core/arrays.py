@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
@@ -30,6 +30,17 @@ def largest(*parts: Array) -> Array:
 def inner(a: Array, b: Array) -> Array:
     # A product and a sum fuse with their neighbours; a dot is a kernel of its own.
     return jnp.sum(a * b)
+
+
+def summed(terms: Array | Sequence[Array]) -> Array:
+    """Over the first axis, written out. That fuses with its neighbours and works on many entries at once."""
+    return sum(terms[1:], terms[0])
+
+
+def summed_in_order(terms: Array) -> Array:
+    """Over the first axis. An idle rounding keeps XLA from reordering the sum or handing it to a library."""
+    bits, zero = jnp.finfo(terms.dtype), np.zeros((), terms.dtype)
+    return lax.reduce(terms, zero, lambda a, b: lax.reduce_precision(a + b, bits.nexp, bits.nmant), (0,))
 
 
 def _joined(parts: tuple[Array, ...]) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import tiny
+from rhpe_jax._core.arrays import summed, tiny
 from rhpe_jax._core.cones.cone import Frame, Scaling
 from rhpe_jax._core.cones.jordan import nesterov_todd
 
@@ -16,7 +16,7 @@ _UNROLLED = 4  # A sum of this few terms fuses with its neighbours if it is writ
 
 
 def _summed(terms: Array) -> Array:
-    return sum(terms[1:], terms[0]) if 0 < len(terms) <= _UNROLLED else jnp.sum(terms, 0)
+    return summed(terms) if 0 < len(terms) <= _UNROLLED else jnp.sum(terms, 0)
 
 
 @dataclasses.dataclass(frozen=True)

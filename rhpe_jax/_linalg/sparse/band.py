@@ -3,14 +3,18 @@
 A band is stored by columns: `band[j, k]` is the entry k places below the diagonal in column j.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import epsilon
+from rhpe_jax._core.arrays import epsilon, summed, summed_in_order
 from rhpe_jax._core.control_flow import alike
 from rhpe_jax._kernel.call import as_tight_loop
 
 GROWTH = 8  # Roundings added to the diagonal, which keep the pivots positive.
+CHUNK = 8  # The most terms that one step adds to a column. Written out, they are summed in registers.
+_LANES = 4  # Entries that a CPU handles at once.
 
 
 def _read(array: Array, start: Array, length: int) -> Array:
@@ -30,40 +34,47 @@ def _count(length: int) -> tuple[Array, Array]:
 
 
 @as_tight_loop
-def add_gram(band: Array, windows: Array, weights: Array, places: Array, starts: Array) -> Array:
+def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns: Array) -> Array:
     """Adds J' diag(weights) J.
 
-    `windows` holds each row of J from its first entry on, padded to twice the band's width. `places` has the flat
-    position there of each entry, column by column, and `starts` says where each column's begin.
+    `windows` holds each row of J from its first entry on, padded to twice the band's width. Each row of `places` has
+    the flat positions there of a few entries in one of the `columns`, or else of padding.
     """
-    width, weighted, windows = band.shape[1], (weights[:, None] * windows).ravel(), windows.ravel()
+    width, stride, windows = band.shape[1], windows.shape[1], windows.ravel()
 
-    def add_entry(entry: Array, column: Array) -> Array:
-        place = _pick(places, entry)
-        return column + _pick(weighted, place) * _read(windows, place, width)
+    def term(place: Array) -> Array:
+        return _pick(weights, lax.div(place, jnp.int32(stride))) * _pick(windows, place) * _read(windows, place, width)
 
-    def add_column(index: Array, band: Array) -> Array:
-        column = lax.fori_loop(_pick(starts, index), _pick(starts, index + 1), add_entry, _pick(band, index))
-        return _write(band, index, column[None])
+    def add_chunk(chunk: Array, band: Array) -> Array:
+        index = _pick(columns, chunk)
+        return _write(band, index, (_pick(band, index) + summed(list(map(term, _pick(places, chunk)))))[None])
 
-    return lax.fori_loop(*_count(len(band)), add_column, alike(band, (windows, weights)))
+    return lax.fori_loop(*_count(len(columns)), add_chunk, alike(band, (windows, weights)))
 
 
 @as_tight_loop
 def factor(band: Array) -> Array:
     """The lower factor, with the reciprocal in place of each diagonal entry. It is NaN from a bad pivot on."""
     size, width = band.shape
-    below, stride, is_diagonal = width - 1, 2 * width, jnp.arange(width) == 0
-    # With this padding, the parts of the earlier columns that reach a column are the rows of one skewed block.
-    padded = jnp.pad(jnp.where(is_diagonal, (1 + GROWTH * epsilon(band)) * band, band), ((below, 0), (0, width)))
+    chunks = math.ceil((width - 1) / CHUNK)
+    together, length = math.ceil((width - 1) / chunks), _LANES * math.ceil(width / _LANES)
+    # With this padding, the parts of the earlier columns that reach a column are evenly spaced and of one length.
+    earlier = chunks * together
+    stride, is_diagonal = earlier + length, jnp.arange(length) == 0
+    grown = jnp.where(is_diagonal[:width], (1 + GROWTH * epsilon(band)) * band, band)
 
     def eliminate(index: Array, flat: Array) -> Array:
-        own = (index + below) * stride
-        earlier = _read(flat, index * stride + below, below * (stride - 1)).reshape(below, stride - 1)[:, :width]
-        column = _read(flat, own, width) - jnp.sum(earlier[:, :1] * earlier, axis=0)
+        def subtract(chunk: Array, column: Array) -> Array:
+            first = index * stride + earlier + chunk * together * (stride - 1)
+            places = [first + later * (stride - 1) for later in range(together)]
+            return column - summed([_pick(flat, place) * _read(flat, place, length) for place in places])
+
+        own = (index + earlier) * stride
+        column = lax.fori_loop(*_count(chunks), subtract, _read(flat, own, length))
         return _write(flat, own, jnp.where(is_diagonal, 1.0, column) * (1 / jnp.sqrt(column[0])))
 
-    return lax.fori_loop(*_count(size), eliminate, padded.ravel()).reshape(-1, stride)[below:, :width]
+    padded = jnp.pad(grown, ((earlier, 0), (0, stride - width)))
+    return lax.fori_loop(*_count(size), eliminate, padded.ravel()).reshape(-1, stride)[earlier:, :width]
 
 
 @as_tight_loop
@@ -87,6 +98,7 @@ def backward(lower: Array, right_side: Array) -> Array:
     def substitute(step: Array, rest: Array) -> Array:
         index = size - 1 - step
         column, window = _pick(lower, index), _read(rest, index, width)
-        return _write(rest, index, (window[:1] - jnp.sum(column[1:] * window[1:])) * column[:1])
+        # The latest unknowns come last, so most of the sum need not wait for them.
+        return _write(rest, index, (window[:1] - summed_in_order((column * window)[:0:-1])) * column[:1])
 
     return lax.fori_loop(*_count(size), substitute, alike(jnp.pad(right_side, (0, width)), lower))[:size]

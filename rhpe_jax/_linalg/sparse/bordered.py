@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
@@ -18,15 +19,16 @@ from rhpe_jax._linalg.sparse.ordering import Arrangement, positions, reordered
 from rhpe_jax._linalg.sparse.system import System
 
 _ITERATIONS, _TOLERANCE = 20, 1e-3  # Of conjugate gradients, which mend what the dense rows' elimination cancels.
+_PER_CHUNK = 2  # A chunk's fixed cost, in entries.
 
 
 class Bordered(NamedTuple):
     order: Array  # The variables in the band.
     positions: Array  # Of each variable, in the band and then the border.
     hessian_entries: Array  # For each place in the band. One that is empty points past the last entry.
-    entries: Array  # Those of the Jacobian, column by column,
-    places: Array  # their places in the rows' windows,
-    starts: Array  # and where each column's begin.
+    places: Array  # Of the Jacobian's entries, in the rows' windows.
+    chunks: Array  # The same places, a few to a row,
+    columns: Array  # which are all in this column.
 
     @classmethod
     def of(cls, patterns: Patterns, arrangement: Arrangement) -> "Bordered":
@@ -39,16 +41,16 @@ class Bordered(NamedTuple):
 
         jacobian = reordered(numbered(without(patterns.jacobian, dense_rows, border)), places)
         offsets = np.repeat(np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0], row_counts(jacobian))
-        by_column = jacobian.tocsc()
-        parts = order, places, in_band, by_column.data, (offsets + jacobian.indices)[by_column.data], by_column.indptr
+        in_windows = sparse.csr_array((offsets + jacobian.indices, jacobian.indices, jacobian.indptr), jacobian.shape)
+        parts = order, places, in_band, in_windows.data, *_in_chunks(in_windows.tocsc(), padding=width)
         return cls(*(np.asarray(part, np.int32) for part in parts))  # type: ignore[arg-type]
 
     def prepare(self, jacobian: Matrix) -> Array:
         """The rows' windows."""
         height, width = len(jacobian.values.columns), self.hessian_entries.shape[1]
         windows = jnp.zeros(height * 2 * width, jacobian.values.entries.dtype)
-        if len(self.entries):
-            windows = put(windows, self.places, take(jacobian.values.entries, self.entries))
+        if len(self.places):
+            windows = put(windows, self.places, jacobian.values.entries)
         return windows.reshape(height, 2 * width)
 
     def solver(self, system: System) -> LinearMap:
@@ -102,8 +104,8 @@ class Bordered(NamedTuple):
                 matrix += take(squares.scattered_transposed_times(system.weights), self.order)[:, None]
             scale = 1 / jnp.sqrt((1 + band.GROWTH * epsilon(matrix)) * matrix)
             return lambda forces: scale * forces, lambda force: scale[:, 0] * force
-        if jacobian is not None and len(self.entries):
-            matrix = band.add_gram(matrix, system.prepared, system.weights, self.places, self.starts)
+        if jacobian is not None and len(self.places):
+            matrix = band.add_gram(matrix, system.prepared, system.weights, self.chunks, self.columns)
         lower = band.factor(matrix)
         return lambda forces: band.forward(lower, forces), lambda force: band.backward(lower, force)
 
@@ -119,6 +121,16 @@ class Bordered(NamedTuple):
             corner += jacobian.values.columns.T @ weighted
             columns += jacobian.scattered_transposed_times(weighted)
         return corner, take(columns, self.order)
+
+
+def _in_chunks(matrix: sparse.csc_array, padding: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values in rows of the length that makes the least work, each from one column; and those columns."""
+    counts = np.diff(matrix.indptr)
+    length = min(range(1, band.CHUNK + 1), key=lambda length: (length + _PER_CHUNK) * np.ceil(counts / length).sum())
+    columns = np.repeat(np.arange(len(counts)), -(-counts // length))
+    firsts = matrix.indptr[columns] + length * (np.arange(len(columns)) - np.searchsorted(columns, columns))
+    slots = firsts[:, None] + np.arange(length)
+    return np.append(matrix.data, padding)[np.where(slots < matrix.indptr[columns + 1, None], slots, -1)], columns
 
 
 def _dense_rows(system: System) -> Array:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import row_counts
-from rhpe_jax._core.arrays import LinearMap
+from rhpe_jax._core.arrays import LinearMap, summed
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.linear_maps import images, times, transposed_times
 from rhpe_jax._linalg.sparse.colouring import colour_columns
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     def of(cls, numbered: sparse.csr_array) -> "Rows":
         """Takes a matrix whose values number its entries."""
         counts = row_counts(numbered)
-        lengths = _group_lengths(counts)
+        lengths = _group_lengths(counts + (counts > _UNROLLED) * (counts % 2))
         group = np.searchsorted(lengths, counts)
         entries, columns = [], []
         for index, length in enumerate(lengths):
@@ -57,15 +57,24 @@ class Rows(NamedTuple):
 
         def product(values: Array, columns: Array) -> Array:
             values = values.reshape(values.shape + (1,) * (x.ndim - 1))
-            if 0 < len(values) <= _UNROLLED:
-                terms = [value * take(x, column) for value, column in zip(values, columns, strict=True)]
-                return sum(terms[1:], terms[0])
             if not len(values):
                 return jnp.zeros((values.shape[1], *x.shape[1:]), x.dtype)
-            return jnp.sum(values * take(x, columns), axis=0)
+            if len(values) <= _UNROLLED:
+                return summed([value * take(x, column) for value, column in zip(values, columns, strict=True)])
+            half = len(values) // 2
+            return _sum_of_both(*(values[part] * take(x, columns[part]) for part in (slice(half), slice(half, None))))
 
         joined = jnp.concatenate(list(map(product, values, self.columns)))
         return joined if self.order is None else take(joined, self.order)
+
+
+def _sum_of_both(first: Array, second: Array) -> Array:
+    """Over the first axis, as one reduction with two results.
+
+    XLA would hand a plain sum to a library that is ten times slower on this shape, or redo it wherever it is read.
+    """
+    zero = np.zeros((), first.dtype)
+    return jnp.add(*lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)))
 
 
 def _group_lengths(counts: np.ndarray) -> list[int]:
