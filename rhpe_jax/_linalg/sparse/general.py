@@ -1,7 +1,8 @@
 """The Newton system for any pattern: QDLDL on CPU, through a callback, and conjugate gradients elsewhere.
 
 QDLDL factors the quasi-definite matrix [H + D, R'; R, -I], where R is J times the roots of the weights. That needs no
-pivoting, so it is ordered once, and unlike J'J it stays sparse beside a dense row.
+pivoting, so it is ordered once, and unlike J'J it stays sparse beside a dense row. The shortest rows go straight into
+the first block as R'R, which is smaller and cancels nothing.
 """
 
 import dataclasses
@@ -17,6 +18,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap
 from rhpe_jax._core.control_flow import alike
@@ -27,6 +29,7 @@ from rhpe_jax._linalg.sparse.system import System
 MOST_OPERATIONS = 3e10  # For one factorisation, which then takes about half a minute.
 _FIRST_TRIAL = 2000  # A matrix of this order factors quickly even if it fills in whole.
 _EPSILON = float(np.finfo(float).eps)
+_SHORT = 4  # A row of this many entries would be eliminated first anyway.
 _GROWTH = 8  # Roundings of H + R'R that are added to its diagonal, as for the other factorisations.
 _REFINEMENTS, _RESIDUAL = 6, 1e-8
 _ITERATIONS, _TOLERANCE, _CONVEXITY_ITERATIONS = 2000, 1e-2, 20
@@ -62,21 +65,36 @@ def _sources(pattern: sparse.csr_array, shape: Shape) -> sparse.coo_array:
     )
 
 
+def _pairs(rows: np.ndarray, is_short: np.ndarray) -> np.ndarray:
+    """The numbers of each two entries that share a short row. `rows` has each entry's row, in order."""
+    firsts = [np.flatnonzero((rows[:-gap] == rows[gap:]) & is_short[rows[gap:]]) for gap in range(1, _SHORT)]
+    return np.concatenate([[first, first + gap] for gap, first in enumerate(firsts, 1)], axis=1)
+
+
+def _upper(rows: np.ndarray, columns: np.ndarray) -> tuple[sparse.csc_matrix, np.ndarray]:
+    """A square matrix with entries at those coordinates, which may repeat, and the place of each among its values."""
+    size = int(columns.max()) + 1
+    keys, places = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+    return sparse.csc_matrix((np.ones(len(keys)), (keys % size, keys // size)), (size, size)), places
+
+
 class _Host:
     """Keeps the ordering and the last factor between calls. It computes in float64."""
 
     def __init__(self, patterns: Patterns, hessian: Shape, jacobian: Shape):
-        rows, self._size = patterns.jacobian.shape
+        self._size, counts = patterns.jacobian.shape[1], row_counts(patterns.jacobian)
         curved, self._rows = _sources(patterns.hessian, hessian), _sources(patterns.jacobian, jacobian)
-        self._above, self._on = curved.data[curved.row < curved.col], curved.row == curved.col
-        self._diagonal = curved.row[self._on], curved.data[self._on]
-        diagonal, upper = np.arange(self._size + rows), curved.row < curved.col
-        places = (
-            np.r_[curved.row[upper], self._rows.col, diagonal],
-            np.r_[curved.col[upper], self._size + self._rows.row, diagonal],
+        upper, on = curved.row < curved.col, curved.row == curved.col
+        self._above, self._diagonal = curved.data[upper], (curved.row[on], curved.data[on])
+        columns, is_long = self._rows.col, counts > _SHORT
+        self._pairs, self._long = _pairs(self._rows.row, ~is_long), np.flatnonzero(is_long[self._rows.row])
+        self._short = np.flatnonzero(~is_long[self._rows.row])
+        self._long_rows, self._long_columns = (np.cumsum(is_long) - 1)[self._rows.row[self._long]], columns[self._long]
+        diagonal, paired = np.arange(self._size + is_long.sum()), np.sort(columns[self._pairs], axis=0)
+        self._matrix, self._places = _upper(
+            np.r_[curved.row[upper], paired[0], self._long_columns, diagonal],
+            np.r_[curved.col[upper], paired[1], self._size + self._long_rows, diagonal],
         )
-        self._matrix = sparse.csc_matrix((np.arange(1.0, len(places[0]) + 1), places))
-        self._order = self._matrix.data.astype(int) - 1
         self._transposed = self._matrix.T  # It shares the values.
         self._solver: Any = None
         self._factored: list[np.ndarray] = []  # The system that the factor belongs to,
@@ -94,14 +112,15 @@ class _Host:
         scaled = jacobian[rows.data] * np.sqrt(weights)[rows.row] if jacobian.size else np.zeros(rows.nnz)
         primal, squares = diagonal.astype(float), np.square(scaled, dtype=float)
         primal[variables] += hessian[sources]
-        primal += _GROWTH * _EPSILON * (primal + np.bincount(rows.col, squares, self._size))
+        whole, long = primal + np.bincount(rows.col, squares, self._size), self._long
+        primal += np.bincount(rows.col[self._short], squares[self._short], self._size) + _GROWTH * _EPSILON * whole
         # Dependent rows would cancel to a pivot of either sign.
-        shift = _EPSILON * np.bincount(rows.row, squares / primal[rows.col], rows.shape[0])
+        shift = _EPSILON * np.bincount(self._long_rows, squares[long] / primal[self._long_columns])
         shifted = np.concatenate([primal, -1 - shift])
         self._diagonals = np.concatenate([primal, -np.ones_like(shift)]), shifted
-        np.take(
-            np.concatenate([hessian[self._above], scaled, shifted]), self._order, out=self._matrix.data, mode="clip"
-        )
+        products = np.multiply(*scaled[self._pairs], dtype=float)
+        terms = np.concatenate([hessian[self._above], products, scaled[long], shifted])
+        self._matrix.data[:] = np.bincount(self._places, terms)
         if self._solver is None:
             self._solver = qdldl.Solver(self._matrix, upper=True)
         else:
@@ -120,7 +139,7 @@ class _Host:
         goal, scale, extra = np.zeros(len(diagonal)), np.abs(diagonal) ** -0.5, diagonal - 2 * shifted
         goal[: self._size] = force
         best, least, trial = self._solver.solve(goal), np.inf, None
-        for _ in range(_REFINEMENTS):
+        for _ in range(_REFINEMENTS if len(self._long) else 0):
             trial = best if trial is None else trial
             residual = goal - self._matrix @ trial - self._transposed @ trial - extra * trial
             size = np.abs(scale * residual).max()
