@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax._core.arrays import summed
+
 _LIBRARY_ENTRIES = 4096  # From this size, XLA hands even sums to a library.
+_MOST_TERMS = 8  # Of a matrix product, summed in registers for each pass over the result.
 _LARGEST_FACTOR = 32  # Past this, one kernel is slow to compile and no faster than LAPACK.
 
 _DTYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
@@ -55,8 +58,23 @@ def _dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
     left, right = _grouped(a, batch_a, free_a, summed_a), _grouped(b, batch_b, summed_b, free_b)
     if left.size * right.shape[2] < _LIBRARY_ENTRIES:
         return jnp.sum(left[..., None] * right[:, None], axis=2).reshape(shape)
-    # XLA has its own code for a vector times a matrix.
-    return lax.map(lambda pair: lax.map(lambda row: row @ pair[1], pair[0]), (left, right)).reshape(shape)
+    return lax.map(lambda pair: _product(*pair), (left, right)).reshape(shape)
+
+
+def _product(left: Array, right: Array) -> Array:
+    if len(left) == 1 or right.shape[1] == 1:  # XLA has its own code for a matrix and a vector.
+        return left @ right
+    chunks = -(-len(right) // _MOST_TERMS)
+    terms = -(-len(right) // chunks)
+    sides = [
+        jnp.pad(side, ((0, chunks * terms - len(side)), (0, 0))).reshape(chunks, terms, -1) for side in (left.T, right)
+    ]
+
+    def add_chunk(index: Array, so_far: Array) -> Array:
+        columns, rows = (_pick(side, index) for side in sides)
+        return so_far + summed([columns[k][:, None] * rows[k] for k in range(terms)])
+
+    return lax.fori_loop(0, chunks, add_chunk, jnp.zeros((len(left), right.shape[1]), left.dtype))
 
 
 def _other_axes(array: Array, *axes: int) -> list[int]:
@@ -71,29 +89,28 @@ def _grouped(array: Array, *groups: Sequence[int]) -> Array:
 
 def _cholesky(matrix: Array) -> Array:
     """Reads the lower triangle. If a pivot is 0 or less, every entry is NaN, as with LAPACK."""
-    index = jnp.arange(len(matrix))
 
     def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         upper, failed = state
         rest = _pick(matrix, row, 1) - _pick(upper, row, 1) @ upper
-        new = jnp.where(index >= row, rest / jnp.sqrt(pivot := _pick(rest, row)), 0)
+        new = rest * (1 / jnp.sqrt(pivot := _pick(rest, row)))  # What lies before the diagonal reaches no later pivot.
         return lax.dynamic_update_index_in_dim(upper, new, row, 0, allow_negative_indices=False), failed | (pivot <= 0)
 
     upper, failed = lax.fori_loop(0, len(matrix), add_row, (jnp.zeros_like(matrix), jnp.array(False)))
-    return jnp.where(failed, jnp.nan, upper.T)
+    return jnp.where(failed, jnp.nan, jnp.triu(upper).T)
 
 
 def _solve(factor: Array, right_side: Array, *, transpose_a: bool, **_: Any) -> Array:
     """With a lower triangle or its transpose, for one column."""
-    index = jnp.arange(len(factor))
 
-    def eliminate(step: Array, rest: Array) -> Array:
-        at = len(factor) - 1 - step if transpose_a else step
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (answer, rest), at = state, len(factor) - 1 - step if transpose_a else step
         line = _pick(factor, at, 0 if transpose_a else 1)
         known = _pick(rest, at) / _pick(line, at)
-        return jnp.where(index == at, known, jnp.where((index < at) == transpose_a, rest - known * line, rest))
+        # The other triangle spoils only entries that have been read already.
+        return lax.dynamic_update_index_in_dim(answer, known, at, 0, allow_negative_indices=False), rest - known * line
 
-    return lax.fori_loop(0, len(factor), eliminate, right_side[:, 0])[:, None]
+    return lax.fori_loop(0, len(factor), eliminate, (right_side[:, 0], right_side[:, 0]))[0][:, None]
 
 
 def _pick(array: Array, index: Array, axis: int = 0) -> Array:
