@@ -8,10 +8,10 @@ the plain semismooth ones with a line search, which solve the model to round-off
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, epsilon, every
+from rhpe_jax._core.arrays import choose, epsilon, every, largest
 from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.direction import NewtonSystem, Targets, advance
+from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance
 from rhpe_jax._inner.line_search import step_length
 from rhpe_jax._inner.path import Step, first_iterate, mean_product, smoothed_step
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, pair_count, psi
@@ -24,6 +24,7 @@ _SMOOTHING_SHARE = 0.2  # Of the squared distance to the centre, the part of Psi
 _LONG = 0.8  # After a step of this length, little is left of the residuals that it set out from.
 _PACE_SHARE, _JAMMED = 0.4, 0.1  # Steps that stay this short are too near the edge, and the next pass smooths afresh.
 _GAIN = 0.8  # A long step that cuts neither Psi nor the smoothing to this share counts as no step.
+_WILD = 1e4  # In units. An exact step that moves y so far chose rows that cannot all be met, and the next goes astray.
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
@@ -53,7 +54,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         return new._replace(
             smoothing=smoothing,
             psi=error,
-            pace=pace,
+            pace=jnp.where(exact & _is_wild(step.direction, request, units), 0.0, pace),
             wanted=step.direction.x,
             futile=futile,
             jammed=jammed,
@@ -84,6 +85,10 @@ def _searched_step(model: Model, iterate: Iterate, request: Request, units: Unit
     direction = system.direction(Targets(zero, zero, zero))
     length = step_length(model, iterate, request, direction)
     return Step(direction, length, length)
+
+
+def _is_wild(direction: Direction, request: Request, units: Units) -> Array:
+    return (largest(direction.y * units.row) > _WILD * units.value) & jnp.logical_not(request.proving)
 
 
 def _is_valid(problem: Problem, old: Point, new: Point) -> Array:

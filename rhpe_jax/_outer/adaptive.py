@@ -8,20 +8,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, inner, largest
+from rhpe_jax._core.arrays import choose, count, epsilon, inner
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.units import Units, dwarfing
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
-from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
+from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, Trial
 
 _SIGMA = 0.9  # The relative error that an A-step allows.
 _FIRST_STEP = {True: 6e6, False: 1e6}  # If the model is exact or not. So the first subproblem is nearly the problem.
 _WARY_STEP = 4000.0  # Lambda falls to this once the true functions have cut a model's step short.
 _CAREFUL_STEP = 100.0  # Smoothing inflates the multipliers of dependent rows by the root of lambda.
 _FIRST_SMOOTHING = 1.5  # In units of value, which puts the start well inside the cones.
+_WARM_SMOOTHING = 3e-3  # The same for a warm start, whose residuals raise it if they are large.
 _MODEL_CUT = 0.05  # A model that is not exact is renewed when the smoothing has fallen to this share,
 _REGROWTH = 3  # and the new one may start with this much more.
 _POLISH_FROM = 0.02  # The merit, for each variable, at which exact steps are first tried.
@@ -37,7 +38,6 @@ _QUADRATIC_POLISH = 5e-7  # Lambda times epsilon for the rows of an exact step o
 _DUAL_LEAD, _LARGEST_LEAD = 1e3, 1e12  # How far y's lambda runs ahead of x's in float64, and its limit there.
 _LEAD_RETREAT = 0.01  # Stiff rows round away the curvature of soft directions, so the lead shrinks at round-off.
 _PROVING_STEP = 100.0  # Lambda for y in the polish of a proof. A moderate one keeps the Newton matrix exact.
-_STILL = 1e-3  # In lengths. Units that stay stale after so short a step are as good as they will get.
 _POLISH_RETRY = 0.01  # After each try at polishing, the merit must fall to this share before the next.
 
 
@@ -46,6 +46,7 @@ class AdaptiveState(NamedTuple):
     centre_y: Array
     step: Array
     largest_lead: Array  # Of y's lambda.
+    first_smoothing: Array  # In units of value.
     smoothing: Array  # Infinite until the units are known.
     smoothing_ceiling: Array  # So that one new model after another cannot keep the smoothing up.
     centre_smoothing: Array  # As it was when the centre last moved.
@@ -72,14 +73,15 @@ class AdaptiveRule:
         self._largest_primal_step = epsilon(problem.limits) ** -0.75
         self._largest_step = 100 * self._largest_primal_step
 
-    def start(self, point: Point, warm: Array, careful: Array) -> AdaptiveState:
+    def start(self, point: Point, opening: Opening) -> AdaptiveState:
         one = jnp.ones_like(point.value)
         step = min(_FIRST_STEP[self.problem.structure.is_quadratic], 0.1 * self._largest_dual_step)
         return AdaptiveState(
             centre_x=point.x,
             centre_y=point.y,
-            step=jnp.where(careful, min(step, _CAREFUL_STEP), step) * one,
-            largest_lead=jnp.where(careful, 0.0, _LARGEST_LEAD) * one,
+            step=jnp.where(opening.stumbled, min(step, _CAREFUL_STEP), step) * one,
+            largest_lead=jnp.where(opening.stumbled, 0.0, _LARGEST_LEAD) * one,
+            first_smoothing=jnp.where(opening.warm, _WARM_SMOOTHING, _FIRST_SMOOTHING) * one,
             smoothing=jnp.inf * one,
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
@@ -87,7 +89,7 @@ class AdaptiveRule:
             newton_steps=count(),
             model_solves=count(),
             wary=jnp.array(False),
-            polishing=warm,
+            polishing=jnp.logical_or(opening.warm, opening.doubted),
             proving=jnp.array(False),
             polish_from=_POLISH_FROM * one,
             polished_error=jnp.inf * one,
@@ -125,7 +127,7 @@ class AdaptiveRule:
         polishing = state.polishing
         # Multipliers that diverge must leave the smoothing behind, or they never settle on a proof of infeasibility.
         most = jnp.minimum(100 * _objective_size(point, units, units.length), 10 * units.value)
-        smoothing = jnp.where(jnp.isinf(state.smoothing), _FIRST_SMOOTHING * units.value, state.smoothing)
+        smoothing = jnp.where(jnp.isinf(state.smoothing), state.first_smoothing * units.value, state.smoothing)
         smoothing = jnp.maximum(jnp.minimum(smoothing, most), epsilon(most) ** 2 * units.value)
         # The model of a quadratic problem is exact, so its polish can go on to round-off without a new one.
         thorough = polishing & self.problem.structure.is_quadratic
@@ -191,8 +193,7 @@ class AdaptiveRule:
         """Near an answer the active set shows, and exact steps finish sooner. A try that fails delays the next."""
         assessment, counted = b_step.assessment, min(point.x.size, _POLISH_VARIABLES)
         merit = psi(self.problem, merit_prox(point, units), point) / (units.value * counted)
-        unsized = assessment.stale_units & (largest((point.x - b_step.start.x) / units.length) > _STILL)
-        ripe = (assessment.strict_error <= 1) | (settled & (merit <= state.polish_from) & ~unsized)
+        ripe = (assessment.strict_error <= 1) | (settled & (merit <= state.polish_from))
         later = jnp.where(ripe, _POLISH_RETRY * jnp.minimum(merit, state.polish_from), state.polish_from)
         proving = b_step.solution.solved & _nears_proof(point, assessment.y_bounds, units)
         return state._replace(polishing=ripe | proving, proving=proving, polish_from=later)

@@ -14,7 +14,7 @@ from rhpe_jax._measures.units import Units
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.methods import Certified
-from rhpe_jax._outer.step_rule import BStep, Outcome, Trial
+from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, Trial
 
 _NEWTON_STEPS = 100
 # When every constant is 0, rho is infinite and the cubic has no root. Any positive L_0 is then valid too.
@@ -62,7 +62,7 @@ class CertifiedRule:
             step -= ((cubic * step + square) * step**2 - self.theta**2) / ((3 * cubic * step + 2 * square) * step)
         return step
 
-    def start(self, point: Point, warm: Array, careful: Array) -> CertifiedState:
+    def start(self, point: Point, opening: Opening) -> CertifiedState:
         step = self.first_step(point)
         triple = certificate.pointwise(self.problem, point, jnp.maximum(-point.rows, 0.0))
         return CertifiedState(point.x, point.y, step, triple, jnp.zeros_like(step))

@@ -21,7 +21,7 @@ from rhpe_jax._outer.certified import CertifiedRule
 from rhpe_jax._outer.history import History, Stats
 from rhpe_jax._outer.methods import Certified, Method
 from rhpe_jax._outer.start import finite_start
-from rhpe_jax._outer.step_rule import BStep, Outcome, StepRule
+from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, StepRule
 from rhpe_jax._verdict import monitor, proofs
 from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.monitor import Monitor, Pass
@@ -201,7 +201,7 @@ def _started(problem: Problem, rule: StepRule, controls: Controls, state: State)
     least_value = jnp.where(first, 0.0, dwarfing(state.units.first_value))
     return state._replace(
         point=point,
-        rule=rule.start(point, doubted if controls.warm is None else doubted | (first & controls.warm), stumbled),
+        rule=rule.start(point, Opening(controls.warm is not None and first & controls.warm, doubted, stumbled)),
         units=choose(doubted | stumbled, state.units, unmeasured(point, least_value)),
         stale_units=jnp.array(True),
         monitor=monitor.opened(verdict, problem, point),
@@ -214,7 +214,7 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
     units = unmeasured(start)
     return State(
         point=start,
-        rule=rule.start(start, jnp.array(False), jnp.array(False)),
+        rule=rule.start(start, Opening()),
         units=units,
         stale_units=jnp.array(True),
         allowance=rough_allowance(units),

@@ -35,11 +35,19 @@ class Outcome(NamedTuple):
     stuck: Array
 
 
+class Opening(NamedTuple):
+    """Where an attempt's start comes from. If none holds, it is cold."""
+
+    warm: Array | bool = False  # The user's earlier answer.
+    doubted: Array | bool = False  # A point that the audit found to be better.
+    stumbled: Array | bool = False  # The best point of an attempt that stalled.
+
+
 class StepRule(Protocol):
     patience: int  # Passes without progress before a solve has stalled.
-    retries: bool  # Whether a stall earns one more attempt, which is started `careful`.
+    retries: bool  # Whether a stall earns one more attempt.
 
-    def start(self, point: Point, warm: Array, careful: Array) -> Any: ...
+    def start(self, point: Point, opening: Opening) -> Any: ...
 
     def request(self, state: Any, point: Point, units: Units) -> Request:
         """The B-step's subproblem, and how well to solve it."""
