@@ -34,8 +34,8 @@ def test_families_in_float32(float32, case):
         assert sol.success and kkt.case_residual(case, data, sol) <= 1e-3
 
 
-def test_warm_starts_halve_the_newton_steps():
-    shares = []
+def test_warm_starts_save_newton_steps_on_every_family():
+    shares = {}
     for case in {case.name: case for case in reversed(SINGLE)}.values():
         for seed in SEEDS:
             data = case.data(seed)
@@ -43,8 +43,9 @@ def test_warm_starts_halve_the_newton_steps():
             again, warm = case.solve(data, warm_start=sol), case.solve(changed, warm_start=sol)
             assert again.success and again.stats.newton_steps == 0
             assert warm.success and kkt.case_residual(case, changed, warm) <= 1e-6
-            shares.append(warm.stats.newton_steps / case.solve(changed).stats.newton_steps)
-    assert np.median(shares) <= 0.5
+            shares.setdefault(case.name, []).append(warm.stats.newton_steps / case.solve(changed).stats.newton_steps)
+    assert np.median(list(shares.values())) <= 0.5
+    assert all(np.median(family) < 1 for family in shares.values()), shares
 
 
 @pytest.mark.parametrize(

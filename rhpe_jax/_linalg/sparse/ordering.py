@@ -12,7 +12,7 @@ from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._linalg.sparse.colouring import row_spans
 from rhpe_jax._linalg.sparse.matrix import without
 
-WIDEST = 64  # A step of the factorisation sums a block of width squared, which XLA must not hand to a library.
+WIDEST = 64  # A step of the factorisation sums up to width squared terms, and its program grows with the width.
 _DENSE_FROM = (64, 24, 8)  # The counts of entries from which a row or a column may be set apart.
 _BLOCK_ENTRIES = 2**27  # The most that the border and the dense rows may hold.
 
