@@ -17,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
+from rhpe_jax._analysis.cost import work
 from rhpe_jax._analysis.rewriting import substitute
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._core.settings import own_settings
@@ -25,7 +26,9 @@ from rhpe_jax._kernel import operations
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
-_QUICK_CALLS = 1000  # By then an unoptimised kernel may have lost as much time as optimising it takes.
+_LONGEST = 6000  # Equations. The time to compile grows faster than their count, and only tiny arrays repay more.
+# After this many calls, or this much work, an unoptimised kernel may have lost as much time as optimising it takes.
+_QUICK_CALLS, _QUICK_WORK = 1000, 1e9
 
 
 def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,13 +51,14 @@ def quick_when_called_plainly(function: Any) -> Callable[..., Any]:
     calls = itertools.count()
 
     @functools.cache
-    def is_kernel(tree: Any, *types: Any) -> bool:
-        return qualifies(jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types)))
+    def quick_calls(tree: Any, *types: Any) -> float:
+        program = jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types))
+        return min(_QUICK_CALLS, _QUICK_WORK / work(program)) if qualifies(program) else 0
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         plain = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        quick = plain and next(calls) < _QUICK_CALLS and is_kernel(tree, *map(jax.typeof, leaves))
+        quick = plain and next(calls) < quick_calls(tree, *map(jax.typeof, leaves))
         return (unoptimised if quick else function)(*arguments)
 
     return call
@@ -84,11 +88,13 @@ def as_tight_loop(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def qualifies(program: Any) -> bool:
+    listed = [equation for equation in equations(program) if equation.primitive is not _call]
     return (
         jax.__version_info__[:2] in _TESTED_VERSIONS
         and not program.effects
         and all(aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
-        and all(equation.primitive is _call or operations.is_supported(equation) for equation in equations(program))
+        and all(map(operations.is_supported, listed))
+        and (len(listed) <= _LONGEST or all(map(operations.is_small, listed)))
     )
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import QUADRATIC, Problem
-from rhpe_jax._linalg.linear_maps import images, times, transposed_times
+from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
 
@@ -58,10 +58,10 @@ class HessianMatrix:
         return self._matrix
 
     def times(self, step: Array) -> Array:
-        return times(self._matrix, step)
+        return self._matrix @ step
 
     def sizes(self, lengths: Array) -> Array:
-        return times(jnp.abs(self._matrix), lengths)
+        return jnp.abs(self._matrix) @ lengths
 
     def diagonal(self) -> Array:
         return jnp.abs(jnp.diagonal(self._matrix))
@@ -96,16 +96,16 @@ class JacobianMatrix:
         return finite_or(self._tilt(step), 0.0) if self._curved else self.no_tilt()
 
     def curvature(self, tilt: Array, step: Array) -> Array:
-        return times(tilt, step) if self._curved else jnp.zeros(len(self._matrix), step.dtype)
+        return tilt @ step if self._curved else jnp.zeros(len(self._matrix), step.dtype)
 
     def matrix(self, tilt: Array | None = None) -> Array:
         return self._matrix + tilt if self._curved and tilt is not None else self._matrix
 
     def times(self, step: Array, tilt: Array | None = None) -> Array:
-        return times(self.matrix(tilt), step)
+        return self.matrix(tilt) @ step
 
     def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
-        return transposed_times(self.matrix(tilt), y)
+        return y @ self.matrix(tilt)
 
     def gram(self, weights: Weights, tilt: Array | None = None) -> Array:
         """J' weights J. The matrix kernels are fastest when neither side needs transposing."""
@@ -113,7 +113,7 @@ class JacobianMatrix:
         return ((matrix.T if self._curved or weights.turns else self._transposed) * weights.values) @ matrix
 
     def row_sizes(self, lengths: Array) -> Array:
-        return times(self._sizes, lengths)
+        return self._sizes @ lengths
 
     def column_sizes(self, weights: Array) -> Array:
-        return transposed_times(self._sizes, weights)
+        return weights @ self._sizes

@@ -1,4 +1,4 @@
-"""Linear maps: forming their matrices, multiplying by those, and sizing up maps that are never formed."""
+"""Linear maps: forming their matrices, and sizing up maps that are never formed."""
 
 import contextlib
 
@@ -13,17 +13,8 @@ from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.control_flow import alike
 from rhpe_jax._core.problem import Problem
 
-_SMALL_MATRIX = 2048  # Entries below which a fused product and sum beats a call to a matrix kernel.
 _WORKSPACE = 2**22  # Entries that derivatives may hold at once, on top of O(n^2 + mn).
 _PROBES = 4
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=1) if matrix.size <= _SMALL_MATRIX else matrix @ vector
-
-
-def transposed_times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0) if matrix.size <= _SMALL_MATRIX else vector @ matrix
 
 
 def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None = None) -> Array:

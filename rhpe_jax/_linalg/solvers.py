@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rhpe_jax._core.arrays import LinearMap, epsilon, inner
 from rhpe_jax._core.control_flow import while_loop
-from rhpe_jax._linalg.linear_maps import probes, times, transposed_times
+from rhpe_jax._linalg.linear_maps import probes
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
@@ -36,7 +36,7 @@ def woodbury_solver(diagonal: Array, rows: Array) -> LinearMap:
 
     def solve(right_side: Array) -> Array:
         scaled = scale * right_side
-        return scale * (scaled - transposed_times(rows, small(times(rows, scaled))))
+        return scale * (scaled - small(rows @ scaled) @ rows)
 
     return solve
 

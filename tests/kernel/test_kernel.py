@@ -1,5 +1,7 @@
 """Small programs as one CPU kernel."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,12 +77,35 @@ def test_products_of_every_layout_and_size():
         "abc,cad->db": [(2, 3, 4), (4, 2, 5)],
         "i,j": [(5,), (7,)],
         "ab,bc": [(3, 0), (0, 2)],
+        "a,a": [(65536,), (65536,)],
+        "ab,b": [(256, 256), (256,)],
+        "abc,b": [(40, 41, 39), (41,)],
+        "abc,cb": [(3, 5, 7), (7, 5)],
+        "ab,ab->a": [(9, 5000), (9, 5000)],
+        "ab,a": [(32768, 2), (32768,)],
+        "ab,ac": [(255, 127), (255, 128)],
     }
     operands = {formula: [RNG.normal(size=shape) for shape in shapes] for formula, shapes in cases.items()}
     assert_same_in_one_kernel(lambda given: [jnp.einsum(formula, *pair) for formula, pair in given.items()], operands)
 
 
-@pytest.mark.parametrize("size", [1, 32])
+@pytest.mark.parametrize("shape", [(65536,), (1, 5000, 1), (3, 2, 5), (40, 41, 39), (2, 32768), (6, 0)], ids=str)
+def test_sums_over_any_axes_need_no_reducer(shape):
+    def sums(array):
+        choices = [axes for count in range(1, 4) for axes in itertools.combinations(range(array.ndim), count)]
+        return [(array.sum(axes), (array > 1).any(axes), (array > -1).all(axes)) for axes in choices]
+
+    array = RNG.normal(size=shape)
+    assert_same_in_one_kernel(sums, array)
+    assert " reduce(" not in jax.jit(in_one_kernel(sums)).lower(array).compile().as_text()
+
+
+def test_sums_keep_infinities_and_nan_apart():
+    array = np.pad([[np.inf, 1], [np.inf, -np.inf], [np.nan, 1], [1, 1]], ((0, 2), (0, 4)))
+    assert_same_in_one_kernel(lambda array: [array.sum(0), array.sum(1), array[0].sum(), array[0] @ array[3]], array)
+
+
+@pytest.mark.parametrize("size", [1, 24, 25, 101, 128])
 def test_cholesky_and_its_solves(size):
     def solve(matrix, right_side):
         factor = jnp.linalg.cholesky(matrix)
@@ -108,7 +133,7 @@ def test_constant_inputs_that_the_compiler_could_fold_away():
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.sort, lambda x: x.at[np.array([0, 0])].add(1), lambda x: jnp.tile(x, 700).sum(), lambda x: x.astype("f2")],
+    [jnp.sort, lambda x: x.at[np.array([0, 0])].add(1), lambda x: jnp.tile(x, 700).max(), lambda x: x.astype("f2")],
     ids=["sort", "scatter", "large", "half"],
 )
 def test_other_programs_run_as_usual(function):
@@ -123,6 +148,13 @@ def test_a_small_batch_is_one_kernel(name):
     sol, one_kernel = run(jax.vmap(case.solve), case.batch(16))
     assert one_kernel and sol.success.all()
     assert jax.vmap(kkt.case_residual, (None, 0, 0))(case, case.batch(16), sol).max() <= 1e-7
+
+
+@pytest.mark.parametrize("case", [Case("qp", 128, 256), Case("qcqp", 45, 30), Case("entropy", 70, 60)], ids=str)
+def test_a_solve_of_middle_size_is_one_kernel(case):
+    sol, one_kernel = run(case.solve, case.data(0))
+    assert one_kernel and sol.success
+    assert kkt.case_residual(case, case.data(0), sol) <= 1e-7
 
 
 def test_a_small_solve_is_one_kernel_unless_devices_share_its_data():
@@ -145,6 +177,13 @@ def test_a_failed_cholesky_is_nan_throughout():
 
     matrix = np.array([[4.0, 3.0], [3.0, 1.0]])
     assert_same_in_one_kernel(f, X[:2], matrix)
+
+
+@pytest.mark.parametrize("pivot", [0.0, -1.0])
+@pytest.mark.parametrize("row", [0, 17, 36])
+def test_a_failed_pivot_in_any_panel_gives_nan(row, pivot):
+    matrix = np.diag(np.where(np.arange(37) == row, pivot, 1.0))
+    assert_same_in_one_kernel(jnp.linalg.cholesky, matrix)
 
 
 def random_program(rng):

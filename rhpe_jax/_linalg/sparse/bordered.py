@@ -10,7 +10,6 @@ from scipy import sparse
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap, epsilon
-from rhpe_jax._linalg.linear_maps import times, transposed_times
 from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients
 from rhpe_jax._linalg.sparse import band
 from rhpe_jax._linalg.sparse.colouring import row_spans
@@ -85,11 +84,9 @@ class Bordered(NamedTuple):
 
         def solve(force: Array) -> Array:
             inner = forward(take(force, self.order)[:, None])[:, 0]
-            pull = transposed_times(spokes, inner)
-            outer = solve_border(
-                take(force, border) - transposed_times(edge, inner) - transposed_times(link, solve_rows(pull))
-            )
-            inner -= times(edge, outer) + times(spokes, solve_rows(pull + times(link, outer)))
+            pull = inner @ spokes
+            outer = solve_border(take(force, border) - inner @ edge - solve_rows(pull) @ link)
+            inner -= edge @ outer + spokes @ solve_rows(pull + link @ outer)
             return take(jnp.append(backward(inner), outer), self.positions)
 
         return solve

@@ -11,7 +11,7 @@ from scipy import sparse
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._core.arrays import LinearMap, summed
 from rhpe_jax._core.problem import Problem
-from rhpe_jax._linalg.linear_maps import images, times, transposed_times
+from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.sparse.colouring import colour_columns
 
 _GROUPS = 4  # Each is a kernel, so rows are padded to at most this many lengths.
@@ -171,8 +171,8 @@ class Matrix:
         shape, values = self.shape, self.values
         result = shape.by_row.times(self._by_row, x)
         if len(shape.dense_rows):
-            result = put(result, shape.dense_rows, times(values.rows, x))
-        return result + times(values.columns, take(x, shape.dense_columns)) if len(shape.dense_columns) else result
+            result = put(result, shape.dense_rows, values.rows @ x)
+        return result + values.columns @ take(x, shape.dense_columns) if len(shape.dense_columns) else result
 
     def scattered_transposed_times(self, y: Array) -> Array:
         return self.shape.by_column.times(self._by_column, y)
@@ -180,5 +180,5 @@ class Matrix:
     def transposed_times(self, y: Array) -> Array:
         shape, values, result = self.shape, self.values, self.scattered_transposed_times(y)
         if len(shape.dense_columns):
-            result = put(result, shape.dense_columns, transposed_times(values.columns, y))
-        return result + transposed_times(values.rows, take(y, shape.dense_rows)) if len(shape.dense_rows) else result
+            result = put(result, shape.dense_columns, y @ values.columns)
+        return result + take(y, shape.dense_rows) @ values.rows if len(shape.dense_rows) else result

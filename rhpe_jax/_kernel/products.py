@@ -1,0 +1,101 @@
+"""Products and reductions that need neither a library nor XLA's `reduce`.
+
+Each `reduce` makes the runtime allocate three buffers on every call of the program, which takes about a microsecond
+whether it runs or not. A small solve would spend most of its time on that. XLA has its own code for a matrix times a
+vector, which costs nothing of the kind, so sums are written as such products.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhpe_jax._core.arrays import summed
+
+_MOST_TERMS = 10  # Of a matrix product, summed in registers for each pass over the result.
+_WRITTEN_OUT = 4  # A reduction of this many terms needs no loop.
+
+
+def dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
+    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+    free_a, free_b = _other_axes(a, *summed_a, *batch_a), _other_axes(b, *summed_b, *batch_b)
+    shape = [a.shape[axis] for axis in (*batch_a, *free_a)] + [b.shape[axis] for axis in free_b]
+    if not a.size or not b.size:
+        return jnp.zeros(shape, a.dtype)
+    left, right = _grouped(a, batch_a, summed_a, free_a), _grouped(b, batch_b, summed_b, free_b)
+    if left.shape[1] <= _WRITTEN_OUT:
+        return summed([left[:, k, :, None] * right[:, k, None] for k in range(left.shape[1])]).reshape(shape)
+    if len(left) > 1:
+        return lax.map(lambda pair: _product(*pair), (left, right)).reshape(shape)
+    if right.shape[2] == 1:
+        return _weighted_sum(a, summed_a, right.ravel()).reshape(shape)
+    if left.shape[2] == 1:
+        return _weighted_sum(b, summed_b, left.ravel()).reshape(shape)
+    return _product(left[0], right[0]).reshape(shape)
+
+
+def _weighted_sum(array: Array, axes: Sequence[int], weights: Array) -> Array:
+    """Flat, and without moving the array in memory if the axes come first or last."""
+    kept = _other_axes(array, *axes)
+    if array.size == weights.size:  # XLA would turn a product of two vectors into a `reduce`.
+        return (jnp.stack([weights] * 2) @ _grouped(array, [*axes, *kept]))[:1]
+    if max(kept) < min(axes):
+        return _grouped(array, kept, axes) @ weights
+    return weights @ _grouped(array, axes, kept)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Over the first axis of each."""
+    if left.shape[1] == 1:
+        return _weighted_sum(right, [0], left[:, 0])[None]
+    if right.shape[1] == 1:
+        return _weighted_sum(left, [0], right[:, 0])[:, None]
+    count, terms = chunking(len(right))
+    sides = [
+        jnp.pad(side, ((0, count * terms - len(side)), (0, 0))).reshape(count, terms, -1) for side in (left, right)
+    ]
+
+    def add_chunk(index: Array, so_far: Array) -> Array:
+        return accumulated(so_far, *(pick(side, index) for side in sides))
+
+    return lax.fori_loop(0, count, add_chunk, jnp.zeros((left.shape[1], right.shape[1]), left.dtype))
+
+
+def chunking(terms: int) -> tuple[int, int]:
+    """How many chunks, of how many terms each, cover the terms with the least padding."""
+    count = -(-terms // _MOST_TERMS)
+    return count, -(-terms // count)
+
+
+def accumulated(so_far: Array, left: Array, right: Array) -> Array:
+    """With left' right added, for one chunk."""
+    return summed([so_far, *(left[k][:, None] * right[k] for k in range(len(left)))])
+
+
+def reduce_sum(array: Array, *, axes: Sequence[int], **_: Any) -> Array:
+    ones = jnp.ones([array.shape[axis] for axis in axes], array.dtype)
+    return dot(array, ones, dimension_numbers=((axes, range(len(axes))), ((), ())))
+
+
+def reduce_or(array: Array, **parameters: Any) -> Array:
+    return reduce_sum(array.astype(jnp.float32), **parameters) > 0
+
+
+def reduce_and(array: Array, **parameters: Any) -> Array:
+    return ~reduce_or(~array, **parameters)
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _other_axes(array: Array, *axes: int) -> list[int]:
+    return [axis for axis in range(array.ndim) if axis not in axes]
+
+
+def _grouped(array: Array, *groups: Sequence[int]) -> Array:
+    """With one axis for each group of axes."""
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
