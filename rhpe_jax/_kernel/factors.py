@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._kernel.products import accumulated, chunking, pick
+from rhpe_jax._kernel.products import accumulated, pick, window
 
+_HEIGHT = 10  # The most rows in a panel.
 _ONE_PANEL = 24  # Up to this order, panels only add to the code.
 
 
@@ -26,7 +27,8 @@ def cholesky(matrix: Array) -> Array:
 
 
 def _by_panels(matrix: Array) -> _Rows:
-    count, height = chunking(len(matrix))
+    count = -(-len(matrix) // _HEIGHT)
+    height = -(-len(matrix) // count)
     order = count * height
     padded = jnp.pad(matrix, (0, order - len(matrix))) + jnp.diag(jnp.arange(order) >= len(matrix))
     panels = padded.reshape(count, height, order)
@@ -34,8 +36,7 @@ def _by_panels(matrix: Array) -> _Rows:
     def add_panel(index: Array, so_far: _Rows) -> _Rows:
         def subtract(earlier: Array, rest: Array) -> Array:
             rows = pick(so_far.upper, earlier)
-            above = lax.dynamic_slice_in_dim(rows, index * height, height, 1, allow_negative_indices=False)
-            return accumulated(rest, -above, rows)
+            return accumulated(rest, -window(rows, index * height, height, 1), rows)
 
         rest = lax.fori_loop(0, index, subtract, pick(panels, index))
         panel, failed = _eliminated(rest, index * height, so_far.failed)

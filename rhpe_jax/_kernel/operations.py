@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from rhpe_jax._analysis.walker import opened
 from rhpe_jax._kernel import factors, products
 
 _LIBRARY_ENTRIES = 4096  # From this size, XLA hands a `reduce` to a library.
@@ -62,6 +63,15 @@ def is_small(equation: Any) -> bool:
     return all(array.size <= most for array in _arrays(equation))
 
 
+def _is_gram(equation: Any) -> bool:
+    """Whether it calls our own `upper_gram`, as written: `vmap` keeps the name but adds axes."""
+    if equation.primitive.name != "jit" or equation.params["name"] != products.upper_gram.__name__:
+        return False
+    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    is_ours = products.__file__ in opened(equation.params["jaxpr"]).debug_info.func_src_info
+    return is_ours and [array.ndim for array in arrays] == [2, 2, 1, 2] and arrays[0].size > 0
+
+
 def _is_wrapper(equation: Any) -> bool:
     # A `cond` on the platform never reaches XLA.
     return equation.primitive.name in _WRAPPERS or bool(equation.params.get("branches_platforms"))
@@ -74,6 +84,8 @@ def _arrays(equation: Any) -> list[Any]:
 
 def stand_in(equation: Any) -> Callable[..., Array] | None:
     """A function of the equation's inputs and parameters, or None if the equation can stay."""
+    if _is_gram(equation):
+        return products.upper_gram_by_strips
     if equation.primitive.name not in _STAND_INS:
         return None
     kinds, function = _STAND_INS[equation.primitive.name]

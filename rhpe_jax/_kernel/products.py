@@ -5,17 +5,22 @@ whether it runs or not. A small solve would spend most of its time on that. XLA 
 vector, which costs nothing of the kind, so sums are written as such products.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpe_jax._core.arrays import summed
 
-_MOST_TERMS = 10  # Of a matrix product, summed in registers for each pass over the result.
+# The terms of a matrix product that are summed in registers for each pass over a narrow result, and over a wide one.
+_NARROW, _NARROW_TERMS, _WIDE_TERMS = 32, 10, 8
 _WRITTEN_OUT = 4  # A reduction of this many terms needs no loop.
+_STRIPS, _LEAST_STRIP = 3, 12  # They leave out a third of a symmetric product.
+_LANES = 4  # Entries that a CPU handles at once.
 
 
 def dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
@@ -52,21 +57,39 @@ def _product(left: Array, right: Array) -> Array:
         return _weighted_sum(right, [0], left[:, 0])[None]
     if right.shape[1] == 1:
         return _weighted_sum(left, [0], right[:, 0])[:, None]
-    count, terms = chunking(len(right))
-    sides = [
-        jnp.pad(side, ((0, count * terms - len(side)), (0, 0))).reshape(count, terms, -1) for side in (left, right)
-    ]
-
-    def add_chunk(index: Array, so_far: Array) -> Array:
-        return accumulated(so_far, *(pick(side, index) for side in sides))
-
-    return lax.fori_loop(0, count, add_chunk, jnp.zeros((left.shape[1], right.shape[1]), left.dtype))
+    return _by_strips(left, right, [0])
 
 
-def chunking(terms: int) -> tuple[int, int]:
-    """How many chunks, of how many terms each, cover the terms with the least padding."""
-    count = -(-terms // _MOST_TERMS)
-    return count, -(-terms // count)
+@jax.jit
+def upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
+    """The upper triangle of matrix' diag(weights) matrix. What lies below it must not be read."""
+    return (transposed * weights) @ matrix  # A library is fastest when neither side needs transposing.
+
+
+def upper_gram_by_strips(matrix: Array, _: Array, weights: Array, **__: Any) -> Array:
+    order = matrix.shape[1]
+    strips = _STRIPS if order >= _STRIPS * _LEAST_STRIP else 1
+    starts = [_LANES * round(strip * order / strips / _LANES) for strip in range(strips)]
+    return _by_strips(matrix, matrix, starts, weights)
+
+
+def _by_strips(left: Array, right: Array, starts: Sequence[int], weights: Array | None = None) -> Array:
+    """Each strip of rows of left' right starts at the diagonal, and has zeros before."""
+    terms = min(len(right), _NARROW_TERMS if right.shape[1] <= _NARROW else _WIDE_TERMS)
+    (count, odd), spans = divmod(len(right), terms), list(itertools.pairwise([*starts, left.shape[1]]))
+
+    def add(first: Array | int, length: int, strips: list[Array]) -> list[Array]:
+        columns, rows = (window(side, first, length) for side in (left, right))
+        if weights is not None:
+            columns *= window(weights, first, length)[:, None]
+        return [
+            accumulated(strip, columns[:, start:end], rows[:, start:])
+            for strip, (start, end) in zip(strips, spans, strict=True)
+        ]
+
+    zeros = [jnp.zeros((end - start, right.shape[1] - start), left.dtype) for start, end in spans]
+    strips = lax.fori_loop(0, count, lambda k, strips: add(odd + k * terms, terms, strips), add(0, odd, zeros))
+    return jnp.concatenate([jnp.pad(strip, ((0, 0), (start, 0))) for strip, start in zip(strips, starts, strict=True)])
 
 
 def accumulated(so_far: Array, left: Array, right: Array) -> Array:
@@ -89,6 +112,10 @@ def reduce_and(array: Array, **parameters: Any) -> Array:
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def window(array: Array, first: Array | int, length: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, length, axis, allow_negative_indices=False)
 
 
 def _other_axes(array: Array, *axes: int) -> list[int]:

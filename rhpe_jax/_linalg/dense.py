@@ -10,6 +10,7 @@ from jax import Array
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import QUADRATIC, Problem
+from rhpe_jax._kernel.products import upper_gram
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
@@ -108,9 +109,9 @@ class JacobianMatrix:
         return y @ self.matrix(tilt)
 
     def gram(self, weights: Weights, tilt: Array | None = None) -> Array:
-        """J' weights J. The matrix kernels are fastest when neither side needs transposing."""
+        """The upper triangle of J' weights J, which is all that `cholesky` reads."""
         matrix = weights.frame.into(self.matrix(tilt))
-        return ((matrix.T if self._curved or weights.turns else self._transposed) * weights.values) @ matrix
+        return upper_gram(matrix, matrix.T if self._curved or weights.turns else self._transposed, weights.values)
 
     def row_sizes(self, lengths: Array) -> Array:
         return self._sizes @ lengths

@@ -12,7 +12,10 @@ from rhpe_jax._linalg.linear_maps import probes
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
-    """Factors the matrix with its diagonal grown by the share `growth`, and with `diagonal` added."""
+    """Factors the matrix with its diagonal grown by the share `growth`, and with `diagonal` added.
+
+    It reads only the upper triangle.
+    """
     index = jnp.arange(len(matrix))
     shifted = jnp.where(index[:, None] == index, (1 + growth) * matrix + diagonal, matrix)
     # The transpose of a symmetric matrix is already in the column order that LAPACK reads.
