@@ -129,8 +129,8 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
 def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = jax.jit(functools.partial(flat_inputs, plan, layouts))
-    loop_alone = batchable(plan.structure, functools.partial(lifted.run, plan))
-    run = differentiable(plan, quick_when_called_plainly(loop_alone))
+    loop_alone = jax.jit(functools.partial(lifted.run, plan))  # Traced once, however many rules call it.
+    run = differentiable(plan, quick_when_called_plainly(loop_alone, batchable(plan.structure, loop_alone)))
     shape_result = jax.jit(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:

@@ -17,7 +17,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
-from rhpe_jax._analysis.cost import work
 from rhpe_jax._analysis.rewriting import substitute
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._core.settings import own_settings
@@ -27,8 +26,7 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
 _LONGEST = 6000  # Equations. The time to compile grows faster than their count, and only tiny arrays repay more.
-# After this many calls, or this much work, an unoptimised kernel may have lost as much time as optimising it takes.
-_QUICK_CALLS, _QUICK_WORK = 1000, 1e9
+_QUICK_CALLS = 1000  # By then unoptimised code may have lost as much time as optimising it takes.
 
 
 def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,24 +40,25 @@ def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def quick_when_called_plainly(function: Any) -> Callable[..., Any]:
-    """For a jitted function. Called outside every transformation, a kernel is compiled without optimisation.
+def quick_when_called_plainly(function: Callable[..., Any], in_kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """`in_kernel`, but for its first calls outside every transformation, if the function is modest enough for a kernel.
 
-    That takes a third as long. The kernel is slower, but such a call spends much of its time in Python anyway.
+    Those compile `function` as it is and without optimisation, which is several times as quick. The code is slower,
+    but such a call spends much of its time in Python anyway.
     """
-    unoptimised = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+    unoptimised = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0, **older_emitters})
     calls = itertools.count()
 
     @functools.cache
-    def quick_calls(tree: Any, *types: Any) -> float:
-        program = jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types))
-        return min(_QUICK_CALLS, _QUICK_WORK / work(program)) if qualifies(program) else 0
+    def is_modest(tree: Any, *types: Any) -> bool:
+        return qualifies(jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types)))
 
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         plain = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        quick = plain and next(calls) < quick_calls(tree, *map(jax.typeof, leaves))
-        return (unoptimised if quick else function)(*arguments)
+        quick = plain and next(calls) < _QUICK_CALLS and is_modest(tree, *map(jax.typeof, leaves))
+        return (unoptimised if quick else in_kernel)(*arguments)
 
     return call
 
@@ -91,11 +90,16 @@ def qualifies(program: Any) -> bool:
     listed = [equation for equation in equations(program) if equation.primitive is not _call]
     return (
         jax.__version_info__[:2] in _TESTED_VERSIONS
-        and not program.effects
-        and all(aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
+        and is_self_contained(program)
         and all(map(operations.is_supported, listed))
         and (len(listed) <= _LONGEST or all(map(operations.is_small, listed)))
     )
+
+
+def is_self_contained(program: Any) -> bool:
+    """Whether it has no effects, and its inputs lie on one device."""
+    alone = (aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
+    return not program.effects and all(alone)
 
 
 def _run(*inputs: Array, program: Any) -> list[Array]:

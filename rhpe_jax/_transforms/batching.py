@@ -12,7 +12,8 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._kernel.call import in_one_kernel, qualifies
+from rhpe_jax._kernel.call import in_one_kernel, is_self_contained, qualifies
+from rhpe_jax._transforms.deferred import deferred
 
 _CHUNK, _CHUNKED_ENTRIES = 8, 1024
 
@@ -26,7 +27,6 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
     small = (
         structure.is_quadratic and structure.variables * (structure.variables + structure.row_count) <= _CHUNKED_ENTRIES
     )
-    solve = jax.jit(solve)  # Traced once, however many rules call it.
     wrapped = jax.custom_batching.custom_vmap(in_one_kernel(solve))
 
     @wrapped.def_vmap
@@ -53,6 +53,9 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
             side_by_side = jax.vmap(functools.partial(one, solve), (None, 0))
+            program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
+            if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
+                side_by_side = deferred(side_by_side, shapes)
             return lax.platform_dependent(shared, lanes, cpu=on_cpu, default=side_by_side)
 
         result = _across_devices(on_one_device, size, shared, lanes)
