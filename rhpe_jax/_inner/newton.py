@@ -13,7 +13,7 @@ from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance
 from rhpe_jax._inner.line_search import step_length
-from rhpe_jax._inner.path import Step, first_iterate, mean_product, smoothed_step
+from rhpe_jax._inner.path import Step, first_boost, first_iterate, mean_product, smoothed_step
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, pair_count, psi
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures import residuals
@@ -29,7 +29,10 @@ _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
 def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
-    problem, exact, first = model.problem, request.exact, first_iterate(model, start, request, units)
+    problem, exact, boost = model.problem, request.exact, first_boost(model, request, units)
+    first = first_iterate(model, start, request, units, boost)
+    # An exact model is left to try exact steps, which a boost brings no nearer.
+    low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)
 
     def newton_step(old: Iterate) -> Iterate:
         # Exact steps centre on the iterate, so that the proximal term only regularises.
@@ -43,7 +46,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         length = jnp.minimum(step.length, step.dual_length)
         good = error <= request.relative_error**2 * prox.distance_squared(new.point)
         good |= residuals.error(problem, new.point, units, allowance) <= request.good_enough
-        good |= (smoothing < request.cut * first.smoothing) & (length > _LONG)
+        good |= (smoothing < low_smoothing) & (length > _LONG)
         at_round_off = (error >= old.psi) & every(
             jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * units.length
         )

@@ -49,6 +49,7 @@ class Request(NamedTuple):
     cut: Array | float  # or a long step has cut the smoothing to this share.
     max_steps: Array
     proving: Array | bool = False  # Whether an exact step seeks a proof of infeasibility, and so need not cut Psi.
+    cold: Array | bool = False  # Whether nothing is known yet of the multipliers.
     searched: bool = False  # Whether steps are searched, with no smoothing. The problem must then have no box.
 
 

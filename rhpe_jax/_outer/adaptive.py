@@ -53,6 +53,7 @@ class AdaptiveState(NamedTuple):
     wall_multipliers: Array
     newton_steps: Array  # Since the centre last moved,
     model_solves: Array  # as are these.
+    cold: Array  # Whether the attempt began with no earlier answer or attempt to learn from.
     wary: Array  # Whether a model's step has had to be shortened.
     polishing: Array
     proving: Array  # Whether the polish is that of a proof of infeasibility.
@@ -88,6 +89,7 @@ class AdaptiveRule:
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
             newton_steps=count(),
             model_solves=count(),
+            cold=~jnp.array(opening.warm | opening.doubted | opening.stumbled),
             wary=jnp.array(False),
             polishing=jnp.logical_or(opening.warm, opening.doubted),
             proving=jnp.array(False),
@@ -142,6 +144,7 @@ class AdaptiveRule:
             cut=self._cut(state),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
             proving=state.proving,
+            cold=state.cold & jnp.isinf(state.smoothing),
         )
 
     def _cut(self, state: AdaptiveState) -> Array:
