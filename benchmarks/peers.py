@@ -133,12 +133,13 @@ def slsqp_in_jax(case, data):
 
 def dense_piqp(case, d):
     hessian, rows = np.asfortranarray(d.get("P", np.zeros((case.n, case.n)))), np.asfortranarray(d["A"])
-    solver = piqp.DenseSolver()
-    solver.setup(hessian, d["q"], G=rows, h_u=d["b"])
 
     def solve():
+        # The set-up scales the data, as each of our solves does.
+        solver = piqp.DenseSolver()
+        solver.setup(hessian, d["q"], G=rows, h_u=d["b"])
         solver.solve()
-        return solver.result.x
+        return solver.result.x.copy()
 
     return _warmed(solve)
 

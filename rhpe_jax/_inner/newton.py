@@ -69,7 +69,11 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         stuck = (iterate.pace < _JAMMED) & (not request.searched)
         return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi) & ~stuck
 
-    return while_loop(unfinished, newton_step, first)
+    last = while_loop(unfinished, newton_step, first)
+    if problem.structure.is_quadratic:
+        return last
+    # A model that lacks the function's curvature runs far off, and its smoothing grows. The search must not follow.
+    return last._replace(smoothing=jnp.minimum(last.smoothing, first.smoothing))
 
 
 def _step(model: Model, iterate: Iterate, prox: Prox, request: Request, units: Units) -> Step:

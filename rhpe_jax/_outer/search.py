@@ -63,7 +63,9 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
         # Far out on exp(x) or x**4 the model stops short, and the slope is still steep where it lands.
         steep = (slope < jnp.where(length > 1, 0.0, old_slope / 4)) & (old_slope < 0)
         level = fell & (slope <= jnp.where(whole, 0.9, 0.25) * jnp.abs(old_slope))
-        serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4)))
+        # Psi can fall on a step that climbs far up a function whose slope is bounded, such as Huber's.
+        climbed = jnp.minimum(value - old_phi, trial.value - point.value) > units.value * dx.size
+        serves = jnp.where(length > 1, slope < 0, close | level | (whole & (error <= old_error / 4) & ~climbed))
         polishes = whole & (
             request.proving | (error <= jnp.maximum(old_error / 2, 1e3 * noise * units.value * dx.size))
         )

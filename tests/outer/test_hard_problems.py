@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
+from benchmarks.kinked_families import draw_regression
 from tests.helpers import HALF, ball, simplex, to_twos
 
 POSITIVE = (0.0, np.inf)
@@ -29,6 +31,24 @@ def test_exponential_from_far(far):
 @pytest.mark.parametrize("far", [1e2, 1e4, 1e7])
 def test_nearly_linear_from_far(far):
     check(rhpe.solve(lambda x: jnp.sum(jnp.hypot(1, x)), lambda x: 2 - x[1], [-far, far]), [0, 2])
+
+
+@pytest.mark.parametrize(
+    ("loss", "scale"), [(lambda r: optax.huber_loss(r, delta=0.5), 1), (optax.log_cosh, 10)], ids=["huber", "log_cosh"]
+)
+def test_robust_regressions_whose_start_shows_little_curvature(loss, scale):
+    def misfit(x, A, b):
+        return loss(A @ x - scale * b).sum()
+
+    for seed in range(20):
+        data = draw_regression(np.random.default_rng(seed))
+        sparse = rhpe.solve(lambda x, *data: misfit(x, *data) + 2 * jnp.abs(x).sum(), None, np.zeros(20), data)
+        positive = rhpe.solve(misfit, None, np.zeros(20), data, bounds=(0, None))
+        assert sparse.success and positive.success
+        # Each answer is a fixed point of its proximal gradient step.
+        moved = [sol.x - jax.grad(misfit)(sol.x, *data) for sol in (sparse, positive)]
+        assert_allclose(sparse.x, moved[0] - np.clip(moved[0], -2, 2), atol=1e-6)
+        assert_allclose(positive.x, np.maximum(moved[1], 0), atol=1e-6)
 
 
 def test_singular_hessian():
