@@ -67,7 +67,9 @@ def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
 def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
     """A ray along which f keeps falling and no constraint tightens."""
     running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > _RUNAWAY)
-    binding = point.rows > -model.problem.far  # A row whose right-hand side is infinite never stops a ray.
+    far = model.problem.far
+    # A row whose right-hand side is infinite never stops a ray. Far enough out, any row can be as slack as that.
+    binding = (point.rows > -far) | (model.jacobian.row_sizes(jnp.abs(point.x)) > far / 2)
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
     return when(
         running_away, lambda: _test_ray(model, point, _straighten(model, step, binding, units), binding), unproven
@@ -104,13 +106,15 @@ def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Arra
 
 def _test_ray(model: Model, point: Point, ray: Array, binding: Array) -> Proof:
     problem, tolerance = model.problem, _cancellation(ray)
-    slope, travelled = inner(point.gradient, ray), largest(point.x * (ray != 0))
+    horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
+    # The slope far out is the same from any start, but only a start well inside the horizon can see where it turns.
+    start = jnp.clip(point.x, -(inside := epsilon(ray) ** 0.5 * horizon), inside)
+    slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
-    horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
     distances = jnp.minimum(travelled * np.array([1e2, 1e5, 1e8, 1e12, np.inf], ray.dtype), horizon)
-    slopes, blur = _slopes_along(problem, point.x, ray, distances)
+    slopes, blur = _slopes_along(problem, start, ray, distances)
     # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
     falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
     tightening = jnp.where(binding, jnp.abs(jax.vmap(problem.project_dual)(slopes[:, 1:])) - blur[:, 1:], 0.0)
