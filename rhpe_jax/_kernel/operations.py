@@ -65,7 +65,7 @@ def is_small(equation: Any) -> bool:
 
 def _is_gram(equation: Any) -> bool:
     """Whether it calls our own `upper_gram`, as written: `vmap` keeps the name but adds axes."""
-    if equation.primitive.name != "jit" or equation.params["name"] != products.upper_gram.__name__:
+    if equation.primitive.name != "jit" or equation.params["name"] != "upper_gram":
         return False
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     is_ours = products.__file__ in opened(equation.params["jaxpr"]).debug_info.func_src_info

@@ -30,8 +30,7 @@ _POLISH_VARIABLES = 20  # No more are counted: one wrong guess in a large proble
 _NEWTON_STEPS, _POLISH_NEWTON_STEPS = 50, 3  # For one model. An exact step that needs more guessed its face wrong.
 _EASY_STEPS, _EASY_GROWTH, _GROWTH = 12, 50.0, 15.0  # Lambda grows faster after a centre that took few Newton steps,
 _TRIVIAL_STEPS, _TRIVIAL_CUT, _CUT = 2, 0.003, 0.2  # and lambda times mu falls faster after one that took hardly any.
-_HARD_SOLVES, _RETREAT = 8, 0.3  # Lambda shrinks when a centre takes this many model solves,
-_SHORT_STEP = 0.03  # or when less than this share of a model's step serves.
+_HARD_SOLVES, _RETREAT = 8, 0.3  # Lambda shrinks when a centre takes this many model solves.
 _LENGTHS_OF_DRIFT, _DUAL_DRIFT = 10, 100  # How far smoothing may push x, in first lengths, and y, in squared units.
 _LEAST_DRIFT = 0.1  # Smoothing that dates from far larger units must not freeze the point.
 _POLISH_SHARE = 0.4  # Exact steps take at least this share of the largest dual step.
@@ -233,8 +232,7 @@ class AdaptiveRule:
 
     def _stay(self, state: AdaptiveState, solution: Iterate, trial: Trial) -> AdaptiveState:
         """No A-step yet. A subproblem that proves too hard is made easier."""
-        failed = ~trial.accepted | (trial.length < _SHORT_STEP) | ~solution.solved
-        too_hard = failed | (state.model_solves % _HARD_SOLVES == 0)
+        too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
         return state._replace(
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
         )

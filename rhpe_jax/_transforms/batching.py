@@ -52,7 +52,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn))(shared, lanes)
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
-            side_by_side = jax.vmap(functools.partial(one, solve), (None, 0))
+            side_by_side: Callable[..., Any] = jax.vmap(functools.partial(one, solve), (None, 0))
             program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
             if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
                 side_by_side = deferred(side_by_side, shapes)
