@@ -1,6 +1,6 @@
 """Products and reductions that need neither a library nor XLA's `reduce`.
 
-Each `reduce` makes the runtime allocate three buffers on every call of the program, which takes about a microsecond
+Each `reduce` makes the runtime allocate three buffers on every call of the program, which takes half a microsecond
 whether it runs or not. A small solve would spend most of its time on that. XLA has its own code for a matrix times a
 vector, which costs nothing of the kind, so sums are written as such products.
 """

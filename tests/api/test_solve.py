@@ -34,6 +34,11 @@ def test_families_in_float32(float32, case):
         assert sol.success and kkt.case_residual(case, data, sol) <= 1e-3
 
 
+def test_wide_rows_do_not_slow_the_first_steps():
+    case = Case("qp", 100, 200)
+    assert np.mean([case.solve(case.data(seed)).stats.newton_steps for seed in range(10)]) <= 11
+
+
 def test_warm_starts_save_newton_steps_on_every_family():
     shares = {}
     for case in {case.name: case for case in reversed(SINGLE)}.values():
