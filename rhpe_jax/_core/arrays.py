@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 LinearMap = Callable[[Array], Array]
 
+LANES = 4  # Entries that a CPU handles at once.
+
 
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
@@ -54,6 +56,20 @@ def total(*parts: Array) -> Array:
 
 def every(*parts: Array) -> Array:
     return jnp.all(_joined(parts))
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """This and the next two take no negative index, which would cost a test in each step of a tight loop."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def window(array: Array, first: Array | int, length: int, axis: int = 0) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, length, axis, allow_negative_indices=False)
+
+
+def put(array: Array, first: Array, values: Array) -> Array:
+    """With one entry, or a run of them, replaced along the first axis."""
+    return lax.dynamic_update_index_in_dim(array, values, first, 0, allow_negative_indices=False)
 
 
 def scramble(like: Array) -> np.ndarray:

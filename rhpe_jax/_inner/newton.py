@@ -13,7 +13,7 @@ from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance
 from rhpe_jax._inner.line_search import step_length
-from rhpe_jax._inner.path import Step, first_boost, first_iterate, mean_product, smoothed_step
+from rhpe_jax._inner.path import Step, first_iterate, mean_product, smoothed_step
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, pair_count, psi
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures import residuals
@@ -29,7 +29,10 @@ _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
 def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
-    problem, exact, boost = model.problem, request.exact, first_boost(model, request, units)
+    problem, exact = model.problem, request.exact
+    # Multipliers that start from overstated rows are too small, and cut the first steps short. Not so with bounds.
+    needs_none = problem.box.sides or problem.is_equality.all() or request.cold is False
+    boost = 1.0 if needs_none else jnp.where(request.cold, units.overstatement, 1.0)
     first = first_iterate(model, start, request, units, boost)
     # An exact model is left to try exact steps, which a boost brings no nearer.
     low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)

@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import count, inner, largest, tiny, total
+from rhpe_jax._core.arrays import count, largest, tiny, total
 from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets
 from rhpe_jax._inner.subproblem import Iterate, Request, pair_count, split
-from rhpe_jax._linalg.linear_maps import probes
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import conditions
 from rhpe_jax._measures.units import Units
@@ -141,21 +140,6 @@ def first_iterate(model: Model, start: Point, request: Request, units: Units, bo
         solved=jnp.array(False),
     )
     return first._replace(smoothing=jnp.where(smoothing > 0, mean_product(problem, first), 0.0))
-
-
-def first_boost(model: Model, request: Request, units: Units) -> Array | float:
-    """The factor by which a cold start's multipliers are raised: about the root of the entries in a row.
-
-    A row's unit assumes that all its variables push it one way, which overstates a typical step's effect by this much.
-    Multipliers that start from such units are too small, and cut the first steps short. With bounds it does not pay.
-    """
-    problem, jacobian = model.problem, model.jacobian
-    if problem.box.sides or problem.is_equality.all() or request.cold is False:
-        return 1.0
-    signs = jnp.sign(probes(units.length)[0])
-    aligned, typical = jacobian.row_sizes(units.length) / units.row, jacobian.times(signs * units.length) / units.row
-    entries = jnp.fmin(jnp.fmax(inner(aligned, aligned) / inner(typical, typical), 1.0), signs.size)
-    return jnp.where(request.cold, jnp.sqrt(entries), 1.0)
 
 
 def _off_the_walls(problem: Problem, x: Array, pushes: Array, smoothing: Array, units: Units) -> Array:

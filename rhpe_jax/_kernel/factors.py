@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._kernel.products import accumulated, pick, window
+from rhpe_jax._core.arrays import pick, put, window
+from rhpe_jax._kernel.products import accumulated
 
 _HEIGHT = 10  # The most rows in a panel.
 _ONE_PANEL = 24  # Up to this order, panels only add to the code.
@@ -40,7 +41,7 @@ def _by_panels(matrix: Array) -> _Rows:
 
         rest = lax.fori_loop(0, index, subtract, pick(panels, index))
         panel, failed = _eliminated(rest, index * height, so_far.failed)
-        return _Rows(_put(so_far.upper, panel, index), failed)
+        return _Rows(put(so_far.upper, index, panel), failed)
 
     upper, failed = lax.fori_loop(0, count, add_panel, _Rows(jnp.zeros_like(panels), jnp.array(False)))
     return _Rows(upper.reshape(order, order), failed)
@@ -52,7 +53,7 @@ def _eliminated(panel: Array, first: Array | int, failed: Array) -> _Rows:
     def add_row(row: Array, so_far: _Rows) -> _Rows:
         rest = pick(panel, row) - pick(so_far.upper, first + row, 1) @ so_far.upper
         pivot = pick(rest, first + row)
-        return _Rows(_put(so_far.upper, rest * (1 / jnp.sqrt(pivot)), row), so_far.failed | (pivot <= 0))
+        return _Rows(put(so_far.upper, row, rest * (1 / jnp.sqrt(pivot))), so_far.failed | (pivot <= 0))
 
     return lax.fori_loop(0, len(panel), add_row, _Rows(jnp.zeros_like(panel), failed))
 
@@ -65,10 +66,6 @@ def triangular_solve(factor: Array, right_side: Array, *, transpose_a: bool, **_
         line = pick(factor, at, 0 if transpose_a else 1)
         known = pick(rest, at) / pick(line, at)
         # The other triangle spoils only entries that have been read already.
-        return _put(answer, known, at), rest - known * line
+        return put(answer, at, known), rest - known * line
 
     return lax.fori_loop(0, len(factor), eliminate, (right_side[:, 0], right_side[:, 0]))[0][:, None]
-
-
-def _put(array: Array, entry: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)

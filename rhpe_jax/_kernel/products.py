@@ -5,6 +5,7 @@ whether it runs or not. A small solve would spend most of its time on that. XLA 
 vector, which costs nothing of the kind, so sums are written as such products.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,13 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import summed
+from rhpe_jax._core.arrays import LANES, summed, window
 
 # The terms of a matrix product that are summed in registers for each pass over a narrow result, and over a wide one.
 _NARROW, _NARROW_TERMS, _WIDE_TERMS = 32, 10, 8
 _WRITTEN_OUT = 4  # A reduction of this many terms needs no loop.
 _STRIPS, _LEAST_STRIP = 3, 12  # They leave out a third of a symmetric product.
-_LANES = 4  # Entries that a CPU handles at once.
 
 
 def dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
@@ -33,12 +33,13 @@ def dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
     if left.shape[1] <= _WRITTEN_OUT:
         return summed([left[:, k, :, None] * right[:, k, None] for k in range(left.shape[1])]).reshape(shape)
     if len(left) > 1:
-        return lax.map(lambda pair: _product(*pair), (left, right)).reshape(shape)
+        each = functools.partial(dot, dimension_numbers=(((0,), (0,)), ((), ())))
+        return lax.map(lambda pair: each(*pair), (left, right)).reshape(shape)
     if right.shape[2] == 1:
         return _weighted_sum(a, summed_a, right.ravel()).reshape(shape)
     if left.shape[2] == 1:
         return _weighted_sum(b, summed_b, left.ravel()).reshape(shape)
-    return _product(left[0], right[0]).reshape(shape)
+    return _by_strips(left[0], right[0], [0]).reshape(shape)
 
 
 def _weighted_sum(array: Array, axes: Sequence[int], weights: Array) -> Array:
@@ -51,15 +52,6 @@ def _weighted_sum(array: Array, axes: Sequence[int], weights: Array) -> Array:
     return weights @ _grouped(array, axes, kept)
 
 
-def _product(left: Array, right: Array) -> Array:
-    """Over the first axis of each."""
-    if left.shape[1] == 1:
-        return _weighted_sum(right, [0], left[:, 0])[None]
-    if right.shape[1] == 1:
-        return _weighted_sum(left, [0], right[:, 0])[:, None]
-    return _by_strips(left, right, [0])
-
-
 @jax.jit
 def upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
     """The upper triangle of matrix' diag(weights) matrix. What lies below it must not be read."""
@@ -69,7 +61,7 @@ def upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
 def upper_gram_by_strips(matrix: Array, _: Array, weights: Array, **__: Any) -> Array:
     order = matrix.shape[1]
     strips = _STRIPS if order >= _STRIPS * _LEAST_STRIP else 1
-    starts = [_LANES * round(strip * order / strips / _LANES) for strip in range(strips)]
+    starts = [LANES * round(strip * order / strips / LANES) for strip in range(strips)]
     return _by_strips(matrix, matrix, starts, weights)
 
 
@@ -108,14 +100,6 @@ def reduce_or(array: Array, **parameters: Any) -> Array:
 
 def reduce_and(array: Array, **parameters: Any) -> Array:
     return ~reduce_or(~array, **parameters)
-
-
-def pick(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
-
-
-def window(array: Array, first: Array | int, length: int, axis: int = 0) -> Array:
-    return lax.dynamic_slice_in_dim(array, first, length, axis, allow_negative_indices=False)
 
 
 def _other_axes(array: Array, *axes: int) -> list[int]:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, tiny, total
+from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, inner, tiny, total
 from rhpe_jax._core.problem import QUADRATIC, Point, Problem
+from rhpe_jax._linalg.linear_maps import probes
 from rhpe_jax._linalg.model import Model
 
 _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
@@ -19,6 +20,7 @@ class Units(NamedTuple):
     length: Array  # A typical change in each variable.
     row: Array  # The change that it makes in each row.
     value: Array  # The change that one variable makes in the Lagrangian.
+    overstatement: Array  # Of `row`, which has all the variables push one way, beside a typical step's effect.
     first_length: Array  # As measured at the start. Diverging iterates inflate the others, but not these.
     first_row: Array
     first_value: Array
@@ -48,6 +50,7 @@ def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
         length=ones,
         row=jnp.ones_like(point.y),
         value=one,
+        overstatement=one,
         first_length=0 * ones,
         first_row=jnp.ones_like(point.y),
         first_value=one,
@@ -96,7 +99,7 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
     row = _row(model, point, length)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
-    return Units(length, row, value, *firsts, old.least_length, old.least_value)
+    return Units(length, row, value, _overstatement(model, length, row), *firsts, old.least_length, old.least_value)
 
 
 class _Objective(NamedTuple):
@@ -147,6 +150,13 @@ def _row(model: Model, point: Point, length: Array) -> Array:
     return _positive_or(
         model.problem.cones.pooled(sizes + jnp.minimum(jnp.abs(point.rows), model.problem.far) + stand_in), 1.0
     )
+
+
+def _overstatement(model: Model, length: Array, row: Array) -> Array:
+    """About the root of the entries in a row."""
+    aligned = model.jacobian.row_sizes(length) / row
+    typical = model.jacobian.times(jnp.sign(probes(length)[0]) * length) / row
+    return jnp.sqrt(jnp.fmin(jnp.fmax(inner(aligned, aligned) / inner(typical, typical), 1.0), length.size))
 
 
 def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Array:

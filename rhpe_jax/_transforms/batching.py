@@ -44,10 +44,10 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
         def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
             return lax.map(functools.partial(one, wrapped, shared), lanes)
 
-        def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
+        def on_cpu(one_kernel: bool, shared: list[Any], lanes: list[Any]) -> Any:
             # A remainder would compile the loop a second time.
             chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
-            if chunks_fit and not qualifies(jax.make_jaxpr(in_turn)(shared, lanes)):
+            if chunks_fit and not one_kernel:
                 return _in_chunks(functools.partial(one, solve, shared), lanes)
             return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn))(shared, lanes)
 
@@ -56,7 +56,8 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
             if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
                 side_by_side = deferred(side_by_side, shapes)
-            return lax.platform_dependent(shared, lanes, cpu=on_cpu, default=side_by_side)
+            cpu = functools.partial(on_cpu, qualifies(program))
+            return lax.platform_dependent(shared, lanes, cpu=cpu, default=side_by_side)
 
         result = _across_devices(on_one_device, size, shared, lanes)
         return result, jax.tree.map(lambda _: True, result)

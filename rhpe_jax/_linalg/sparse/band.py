@@ -8,25 +8,12 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import epsilon, summed, summed_in_order
+from rhpe_jax._core.arrays import LANES, epsilon, pick, put, summed, summed_in_order, window
 from rhpe_jax._core.control_flow import alike
 from rhpe_jax._kernel.call import as_tight_loop
 
 GROWTH = 8  # Roundings added to the diagonal, which keep the pivots positive.
 CHUNK = 8  # The most terms that one step adds to a column. Written out, they are summed in registers.
-_LANES = 4  # Entries that a CPU handles at once.
-
-
-def _read(array: Array, start: Array, length: int) -> Array:
-    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
-
-
-def _write(array: Array, start: Array, values: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
-
-
-def _pick(array: Array, index: Array) -> Array:
-    return _read(array, index, 1)[0]
 
 
 def _count(length: int) -> tuple[Array, Array]:
@@ -43,11 +30,11 @@ def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns
     width, stride, windows = band.shape[1], windows.shape[1], windows.ravel()
 
     def term(place: Array) -> Array:
-        return _pick(weights, lax.div(place, jnp.int32(stride))) * _pick(windows, place) * _read(windows, place, width)
+        return pick(weights, lax.div(place, jnp.int32(stride))) * pick(windows, place) * window(windows, place, width)
 
     def add_chunk(chunk: Array, band: Array) -> Array:
-        index = _pick(columns, chunk)
-        return _write(band, index, (_pick(band, index) + summed(list(map(term, _pick(places, chunk)))))[None])
+        index = pick(columns, chunk)
+        return put(band, index, pick(band, index) + summed(list(map(term, pick(places, chunk)))))
 
     return lax.fori_loop(*_count(len(columns)), add_chunk, alike(band, (windows, weights)))
 
@@ -57,7 +44,7 @@ def factor(band: Array) -> Array:
     """The lower factor, with the reciprocal in place of each diagonal entry. It is NaN from a bad pivot on."""
     size, width = band.shape
     chunks = math.ceil((width - 1) / CHUNK)
-    together, length = math.ceil((width - 1) / chunks), _LANES * math.ceil(width / _LANES)
+    together, length = math.ceil((width - 1) / chunks), LANES * math.ceil(width / LANES)
     # With this padding, the parts of the earlier columns that reach a column are evenly spaced and of one length.
     earlier = chunks * together
     stride, is_diagonal = earlier + length, jnp.arange(length) == 0
@@ -67,11 +54,11 @@ def factor(band: Array) -> Array:
         def subtract(chunk: Array, column: Array) -> Array:
             first = index * stride + earlier + chunk * together * (stride - 1)
             places = [first + later * (stride - 1) for later in range(together)]
-            return column - summed([_pick(flat, place) * _read(flat, place, length) for place in places])
+            return column - summed([pick(flat, place) * window(flat, place, length) for place in places])
 
         own = (index + earlier) * stride
-        column = lax.fori_loop(*_count(chunks), subtract, _read(flat, own, length))
-        return _write(flat, own, jnp.where(is_diagonal, 1.0, column) * (1 / jnp.sqrt(column[0])))
+        column = lax.fori_loop(*_count(chunks), subtract, window(flat, own, length))
+        return put(flat, own, jnp.where(is_diagonal, 1.0, column) * (1 / jnp.sqrt(column[0])))
 
     padded = jnp.pad(grown, ((earlier, 0), (0, stride - width)))
     return lax.fori_loop(*_count(size), eliminate, padded.ravel()).reshape(-1, stride)[earlier:, :width]
@@ -83,9 +70,9 @@ def forward(lower: Array, right_sides: Array) -> Array:
     size, width = lower.shape
 
     def eliminate(index: Array, rest: Array) -> Array:
-        column, window = _pick(lower, index)[:, None], _read(rest, index, width)
-        known = window[:1] * column[:1]
-        return _write(rest, index, jnp.where(jnp.arange(width)[:, None] == 0, known, window - column * known))
+        column, part = pick(lower, index)[:, None], window(rest, index, width)
+        known = part[:1] * column[:1]
+        return put(rest, index, jnp.where(jnp.arange(width)[:, None] == 0, known, part - column * known))
 
     return lax.fori_loop(*_count(size), eliminate, alike(jnp.pad(right_sides, ((0, width), (0, 0))), lower))[:size]
 
@@ -97,8 +84,8 @@ def backward(lower: Array, right_side: Array) -> Array:
 
     def substitute(step: Array, rest: Array) -> Array:
         index = size - 1 - step
-        column, window = _pick(lower, index), _read(rest, index, width)
+        column, part = pick(lower, index), window(rest, index, width)
         # The latest unknowns come last, so most of the sum need not wait for them.
-        return _write(rest, index, (window[:1] - summed_in_order((column * window)[:0:-1])) * column[:1])
+        return put(rest, index, (part[:1] - summed_in_order((column * part)[:0:-1])) * column[:1])
 
     return lax.fori_loop(*_count(size), substitute, alike(jnp.pad(right_side, (0, width)), lower))[:size]
