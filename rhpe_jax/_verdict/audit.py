@@ -15,13 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import count, epsilon, every, finite_or, inner, largest, scramble, tiny
+from rhpe_jax._core.arrays import choose, count, epsilon, every, finite_or, inner, largest, scramble, tiny
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import guarded_loop, packed_while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
 from rhpe_jax._linalg.solvers import conjugate_gradients
 from rhpe_jax._measures.units import Units
+from rhpe_jax._verdict import drift
 from rhpe_jax._verdict.stopping import Tolerances
 
 _VALUE_TOLERANCES = 10  # The value may be off by this many tolerances.
@@ -93,12 +94,14 @@ def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances:
     def look(old: _Look) -> _Look:
         priced = point._replace(y=old.constraints.y)
         allowance = _allowance(model, priced, old.constraints.y_bounds, units, tolerances)
-        return _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
+        new = _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
+        tolerance = _VALUE_TOLERANCES * tolerances.own * (1 + jnp.abs(point.value))
+        nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, units)), given, count())
+        return choose(drift.blurs_value(model, point, forces, units, tolerance), nearer, new)
 
     given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(size.shape, bool))
-    looks = count(
-        jnp.where(due & (excused | (most > _allowance(model, point, y_bounds, units, tolerances))), _LOOKS, 0)
-    )
+    may_fall = most > _allowance(model, point, y_bounds, units, tolerances)
+    looks = count(jnp.where(due & (excused | may_fall | jnp.any(drift.drifted(point.x, units))), _LOOKS, 0))
     first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, looks)
     return guarded_loop(lambda old: old.remaining > 0, look, first).found
 
