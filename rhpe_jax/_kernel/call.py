@@ -29,12 +29,12 @@ _LONGEST = 6000  # Equations. The time to compile grows faster than their count,
 _QUICK_CALLS = 1000  # By then unoptimised code may have lost as much time as optimising it takes.
 
 
-def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_one_kernel(function: Callable[..., Any], is_batch: bool = False) -> Callable[..., Any]:
     """The same function, but with no rule for `vmap` or for derivatives. The caller supplies those."""
 
     def call(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        run = _call.bind if qualifies(program) else _run
+        run = functools.partial(_call.bind, is_batch=is_batch) if qualifies(program) else _run
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments), program=program))
 
     return call
@@ -69,7 +69,7 @@ def as_tight_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.custom_batching.custom_vmap
     def call(*arguments: Array) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        run = _call.bind if jax.__version_info__[:2] in _TESTED_VERSIONS else _run
+        run = functools.partial(_call.bind, is_batch=False) if jax.__version_info__[:2] in _TESTED_VERSIONS else _run
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*arguments, program=program))
 
     @call.def_vmap
@@ -102,24 +102,27 @@ def is_self_contained(program: Any) -> bool:
     return not program.effects and all(alone)
 
 
-def _run(*inputs: Array, program: Any) -> list[Array]:
+def _run(*inputs: Array, program: Any, **_: Any) -> list[Array]:
     return core.jaxpr_as_fun(program)(*inputs)
 
 
-def _run_plainly(*inputs: Array, program: Any) -> list[Array]:
+def _run_plainly(*inputs: Array, program: Any, is_batch: bool) -> list[Array]:
     def stand_in(equation: Any) -> Callable[..., Any] | None:
-        function = _run_plainly if equation.primitive is _call else operations.stand_in(equation)
+        if equation.primitive is _call:
+            return functools.partial(_run_plainly, program=equation.params["program"], is_batch=is_batch)
+        function = operations.stand_in(equation, is_batch)
         return function and functools.partial(function, **equation.params)
 
     return _run(*inputs, program=substitute(program, stand_in))
 
 
-def _run_as_kernel(*inputs: Array, program: Any) -> list[Array]:
+def _run_as_kernel(*inputs: Array, program: Any, is_batch: bool) -> list[Array]:
     @jax.jit
     def kernel(*filled: Array) -> list[Array]:
         # XLA aborts on a kernel with an input that it has optimised away. So each output depends on each input.
-        always = sum((jnp.int32(given[(0,) * given.ndim] != 0) for given in filled), jnp.int32(0)) >= 0
-        outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program)
+        nonzero = sum((jnp.float32(given[(0,) * given.ndim] != 0) for given in filled), jnp.float32(0))
+        always = jnp.sqrt(nonzero) >= 0  # XLA copies cheap work into each output's code, but computes a root once.
+        outputs = _run_plainly(*_with_empties(filled, program.in_avals), program=program, is_batch=is_batch)
         # It also fails on a kernel with just one output.
         return [*(jnp.where(always, output, jnp.zeros_like(output)) for output in outputs if output.size), always]
 
@@ -135,18 +138,18 @@ def _with_empties(filled: Sequence[Array], avals: Sequence[Any]) -> list[Array]:
 
 
 @own_settings()
-def _lower_on_cpu(context: Any, *inputs: Any, program: Any) -> Any:
+def _lower_on_cpu(context: Any, *inputs: Any, **parameters: Any) -> Any:
     # Devices that share the work would have to talk to each other from inside the kernel.
     axes = context.module_context.axis_context
     by_hand = hasattr(axes, "manual_axes") and set(axes.manual_axes) == set(axes.mesh.axis_names)
     alone = by_hand or getattr(axes, "num_devices", None) == 1
-    return mlir.lower_fun(functools.partial(_run_as_kernel if alone else _run, program=program))(context, *inputs)
+    return mlir.lower_fun(functools.partial(_run_as_kernel if alone else _run, **parameters))(context, *inputs)
 
 
 # A primitive, because the platform and the number of devices are not known until the program is lowered.
 _call = core.Primitive("rhpe_kernel")
 _call.multiple_results = True
 _call.def_impl(_run)
-_call.def_abstract_eval(lambda *_, program: program.out_avals)
+_call.def_abstract_eval(lambda *_, program, is_batch: program.out_avals)
 mlir.register_lowering(_call, mlir.lower_fun(_run))
 mlir.register_lowering(_call, _lower_on_cpu, platform="cpu")

@@ -11,6 +11,7 @@ from rhpe_jax._analysis.walker import opened
 from rhpe_jax._kernel import factors, products
 
 _LIBRARY_ENTRIES = 4096  # From this size, XLA hands a `reduce` to a library.
+_SHORT_REDUCTION = 32  # Terms. XLA is slow to compile a longer one.
 # Past these, libraries and threads are faster than one kernel.
 _MOST_ENTRIES, _MOST_MULTIPLICATIONS, _LARGEST_FACTOR = 2**16, 2**22, 128
 # Below these, launching an operation costs far more than its arithmetic.
@@ -63,6 +64,14 @@ def is_small(equation: Any) -> bool:
     return all(array.size <= most for array in _arrays(equation))
 
 
+def _is_short_reduction(equation: Any) -> bool:
+    if not equation.primitive.name.startswith("reduce_"):
+        return False
+    array = equation.invars[0].aval
+    terms = math.prod(array.shape[axis] for axis in equation.params["axes"])
+    return terms <= _SHORT_REDUCTION and array.size < _LIBRARY_ENTRIES
+
+
 def _is_gram(equation: Any) -> bool:
     """Whether it calls our own `upper_gram`, as written: `vmap` keeps the name but adds axes."""
     if equation.primitive.name != "jit" or equation.params["name"] != "upper_gram":
@@ -82,11 +91,11 @@ def _arrays(equation: Any) -> list[Any]:
     return [] if _is_wrapper(equation) else [variable.aval for variable in (*equation.invars, *equation.outvars)]
 
 
-def stand_in(equation: Any) -> Callable[..., Array] | None:
+def stand_in(equation: Any, is_batch: bool = False) -> Callable[..., Array] | None:
     """A function of the equation's inputs and parameters, or None if the equation can stay."""
     if _is_gram(equation):
         return products.upper_gram_by_strips
-    if equation.primitive.name not in _STAND_INS:
+    if equation.primitive.name not in _STAND_INS or (is_batch and _is_short_reduction(equation)):
         return None
     kinds, function = _STAND_INS[equation.primitive.name]
     return function if equation.invars[0].aval.dtype.kind in kinds else None

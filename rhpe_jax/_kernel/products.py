@@ -2,7 +2,8 @@
 
 Each `reduce` makes the runtime allocate three buffers on every call of the program, which takes half a microsecond
 whether it runs or not. A small solve would spend most of its time on that. XLA has its own code for a matrix times a
-vector, which costs nothing of the kind, so sums are written as such products.
+vector, which costs nothing of the kind, so sums are written as such products. A batch pays that cost only once, and
+keeps its short reductions, which fuse with their neighbours.
 """
 
 import functools

@@ -49,7 +49,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
             if chunks_fit and not one_kernel:
                 return _in_chunks(functools.partial(one, solve, shared), lanes)
-            return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn))(shared, lanes)
+            return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn, is_batch=True))(shared, lanes)
 
         def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
             side_by_side: Callable[..., Any] = jax.vmap(functools.partial(one, solve), (None, 0))

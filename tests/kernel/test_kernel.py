@@ -28,8 +28,8 @@ def run(function, *arguments):
     return compiled(*arguments), 'inlineable="false"' in text and "kCustom" not in text and "custom-call" not in text
 
 
-def assert_same_in_one_kernel(function, *arguments):
-    result, one_kernel = run(in_one_kernel(function), *arguments)
+def assert_same_in_one_kernel(function, *arguments, is_batch=False):
+    result, one_kernel = run(in_one_kernel(function, is_batch), *arguments)
     assert one_kernel
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-11), result, jax.jit(function)(*arguments))
 
@@ -98,6 +98,14 @@ def test_sums_over_any_axes_need_no_reducer(shape):
     array = RNG.normal(size=shape)
     assert_same_in_one_kernel(sums, array)
     assert " reduce(" not in jax.jit(in_one_kernel(sums)).lower(array).compile().as_text()
+
+
+@pytest.mark.parametrize("shape", [(32, 127), (32, 128), (2, 32768), (6, 0)], ids=str)
+def test_a_batch_leaves_no_sum_to_a_library(shape):
+    def sums(array):
+        return [(array.sum(axis), (array > 1).any(axis), (array > -1).all(axis)) for axis in (0, 1)]
+
+    assert_same_in_one_kernel(sums, RNG.normal(size=shape), is_batch=True)
 
 
 def test_sums_keep_infinities_and_nan_apart():
