@@ -25,6 +25,7 @@ _LONG = 0.8  # After a step of this length, little is left of the residuals that
 _PACE_SHARE, _JAMMED = 0.4, 0.1  # Steps that stay this short are too near the edge, and the next pass smooths afresh.
 _GAIN = 0.8  # A long step that cuts neither Psi nor the smoothing to this share counts as no step.
 _WILD = 1e4  # In units. An exact step that moves y so far chose rows that cannot all be met, and the next goes astray.
+_MISFIT, _MOST_MISFIT = 0.03, 0.01  # The share of its first error that a model gets wrong, for each length moved.
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
@@ -37,6 +38,15 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
     # An exact model is left to try exact steps, which a boost brings no nearer.
     low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)
 
+    first_error = residuals.error(problem, start, units, allowance)
+
+    def good_enough(point: Point) -> Array | float:
+        """An exact step need not solve the model better than the model fits the problem."""
+        if problem.structure.is_quadratic:
+            return request.good_enough
+        misfit = jnp.minimum(_MISFIT * largest((point.x - start.x) / units.length), _MOST_MISFIT)
+        return jnp.fmax(request.good_enough, jnp.where(exact & jnp.logical_not(request.proving), misfit * first_error, 0.0))
+
     def newton_step(old: Iterate) -> Iterate:
         # Exact steps centre on the iterate, so that the proximal term only regularises.
         prox = choose(exact, request.prox._replace(centre_x=old.point.x, centre_y=old.point.y), request.prox)
@@ -48,7 +58,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
 
         length = jnp.minimum(step.length, step.dual_length)
         good = error <= request.relative_error**2 * prox.distance_squared(new.point)
-        good |= residuals.error(problem, new.point, units, allowance) <= request.good_enough
+        good |= residuals.error(problem, new.point, units, allowance) <= good_enough(new.point)
         good |= (smoothing < low_smoothing) & (length > _LONG)
         at_round_off = (error >= old.psi) & every(
             jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * units.length

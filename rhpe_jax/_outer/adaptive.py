@@ -173,7 +173,7 @@ class AdaptiveRule:
         at_round_off = is_quadratic & ~solution.solved & solution.futile & trial.accepted
         stayed = choose(at_round_off, self._recentred(worked, point), self._stay(worked, solution, trial))
         new = choose(trial.close, self._a_step(worked, b_step.request.prox, trial), stayed)
-        settled = trial.close | at_round_off | (is_quadratic & solution.solved)
+        settled = trial.close | at_round_off | solution.solved
         return self._polishing_if_ripe(new, b_step, point, units, settled & (trial.length == 1))
 
     def _worked(self, state: AdaptiveState, b_step: BStep) -> AdaptiveState:
