@@ -11,7 +11,7 @@ from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._inner.newton import solve_model
-from rhpe_jax._linalg.model import Backend, Model
+from rhpe_jax._linalg.model import Backend, Model, ModelAt
 from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
 from rhpe_jax._measures.units import Units, dwarfing, measure, stretched, unmeasured
 from rhpe_jax._outer import history
@@ -112,7 +112,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         # The verdict: stop with an answer or a proof, or go on.
         verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.patience)
         state = state._replace(point=outcome.point, rule=rule_state, monitor=monitor.accept(verdict, already_solved))
-        return _audited(model, _recorded(plan, state, b_step, outcome), controls)
+        return _audited(model_at, model, _recorded(plan, state, b_step, outcome), controls)
 
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
@@ -161,13 +161,13 @@ def _pass(model: Model, state: State, b_step: BStep, outcome: Outcome) -> Pass:
 
 def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> State:
     assessment, work = b_step.assessment, Stats(outcome.extragradient, outcome.solved_model, b_step.solution.steps)
-    solution = b_step.solution
+    solution, taken = b_step.solution, jnp.minimum(b_step.trial.length, 1.0)
     entry = History(*assessment.residuals, outcome.step, *work)
     if plan.progress:
         history.show(state.passes, entry)
     return state._replace(
         stale_units=assessment.stale_units | solution.jammed,
-        units=stretched(state.units, solution.wanted, solution.jammed),
+        units=stretched(state.units, taken * solution.wanted, solution.jammed),
         allowance=assessment.strict,
         passes=state.passes + 1,
         stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),
@@ -175,10 +175,10 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
     )
 
 
-def _audited(model: Model, state: State, controls: Controls) -> State:
+def _audited(model_at: ModelAt, model: Model, state: State, controls: Controls) -> State:
     """A solve that is about to claim SOLVED goes on if its value can still fall."""
     best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
-    found = audit(model, best.point, best.y_bounds, state.units, controls.tolerances, due)
+    found = audit(model_at, model, best.point, best.y_bounds, state.units, controls.tolerances, due)
     return state._replace(monitor=monitor.audited(state.monitor, found))
 
 

@@ -19,7 +19,7 @@ from rhpe_jax._core.arrays import choose, count, epsilon, every, finite_or, inne
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import guarded_loop, packed_while_loop
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._linalg.model import Model, stiff_solver
+from rhpe_jax._linalg.model import Model, ModelAt, stiff_solver
 from rhpe_jax._linalg.solvers import conjugate_gradients
 from rhpe_jax._measures.units import Units
 from rhpe_jax._verdict import drift
@@ -83,16 +83,19 @@ class _Scan(NamedTuple):
     going: Array
 
 
-def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array) -> Audit:
+def audit(
+    model_at: ModelAt, latest: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array
+) -> Audit:
     """Costs nothing unless it is `due`, and little if the residual is too small to matter."""
     size, noise = jnp.abs(point.x), epsilon(point.x)
-    forces = jnp.abs(point.gradient) + model.jacobian.column_sizes(jnp.abs(point.y))
+    forces = jnp.abs(point.gradient) + latest.jacobian.column_sizes(jnp.abs(point.y))
     residual = jnp.abs(point.lagrangian_gradient + y_bounds)
-    most = inner(residual + noise * model.hessian.sizes(size), units.extent(point.x)) * noise**-_REACH
+    most = inner(residual + noise * latest.hessian.sizes(size), units.extent(point.x)) * noise**-_REACH
     excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(forces)
 
     def look(old: _Look) -> _Look:
-        priced = point._replace(y=old.constraints.y)
+        # The latest model may be of a point far away. As a preconditioner it would hide the soft directions.
+        model, priced = model_at(point.x, units.length), point._replace(y=old.constraints.y)
         allowance = _allowance(model, priced, old.constraints.y_bounds, units, tolerances)
         new = _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
         tolerance = _VALUE_TOLERANCES * tolerances.own * (1 + jnp.abs(point.value))
@@ -100,7 +103,7 @@ def audit(model: Model, point: Point, y_bounds: Array, units: Units, tolerances:
         return choose(drift.blurs_value(model, point, forces, units, tolerance), nearer, new)
 
     given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(size.shape, bool))
-    may_fall = most > _allowance(model, point, y_bounds, units, tolerances)
+    may_fall = most > _allowance(latest, point, y_bounds, units, tolerances)
     looks = count(jnp.where(due & (excused | may_fall | jnp.any(drift.drifted(point.x, units))), _LOOKS, 0))
     first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, looks)
     return guarded_loop(lambda old: old.remaining > 0, look, first).found

@@ -14,26 +14,27 @@ from rhpe_jax._verdict.audit import audit
 from rhpe_jax._verdict.proofs import unboundedness
 
 
-def seen_from_afar(f, g, far, limit):
-    """The model and the point at x = far, with the units and controls of a start at 0."""
-    plan, layouts, inputs, *_ = prepare(Statement(f, g, None, (limit,), np.zeros(1), None), Settings(Adaptive()))
+def seen_from_afar(f, g, x, limit):
+    """The models and the point at x, with the units and controls of a start at 0."""
+    plan, layouts, inputs, *_ = prepare(Statement(f, g, None, (limit,), np.zeros(x.size), None), Settings(Adaptive()))
     data, controls = flat_inputs(plan, layouts, inputs)
-    problem, x = Problem(plan.structure, data), jnp.full(1, far)
+    problem = Problem(plan.structure, data)
     model_at, origin = plan.backend.models(problem, x), problem.evaluate(controls.x, controls.y)
-    units = measure(model_at(origin.x, jnp.ones(1)), origin, unmeasured(origin))
-    return model_at(x, units.length), problem.evaluate(x, controls.y), units, controls
+    units = measure(model_at(origin.x, jnp.ones(x.size)), origin, unmeasured(origin))
+    return model_at, problem.evaluate(x, controls.y), units, controls
 
 
 @jax.jit(static_argnums=(0, 1))
 def proves_a_ray(f, g, far, limit):
-    model, point, units, _ = seen_from_afar(f, g, far, limit)
-    return unboundedness(model, point, -point.x, units).holds
+    model_at, point, units, _ = seen_from_afar(f, g, jnp.full(1, far), limit)
+    return unboundedness(model_at(point.x, units.length), point, -point.x, units).holds
 
 
 @jax.jit(static_argnums=0)
-def audited(f, far):
-    model, point, units, controls = seen_from_afar(f, None, far, 1.0)
-    return audit(model, point, jnp.zeros(1), units, controls.tolerances, jnp.array(True))
+def audited(f, x, latest_x=None):
+    model_at, point, units, controls = seen_from_afar(f, None, jnp.atleast_1d(x), 1.0)
+    latest = model_at(point.x if latest_x is None else latest_x, units.length)
+    return audit(model_at, latest, point, jnp.zeros_like(point.x), units, controls.tolerances, jnp.array(True))
 
 
 def softened_hinge(x, slope):
@@ -74,3 +75,14 @@ def test_a_value_that_is_lost_to_rounding_fails_the_audit():
     assert audited(flat_by_cancelling, -1e6).passed
     assert audited(lambda x, _: jax.nn.softplus(1e12 - x).sum(), 1.1e12).passed
     assert audited(lambda x, _: jnp.sum(1e-20 * x - jnp.log1p(x)), 1e20).passed
+
+
+def test_the_audit_of_an_earlier_point_does_not_depend_on_where_the_solve_went_next():
+    def two_kinks_and_a_slope(x, _):
+        sharpness = np.array([1e9, 3e9])
+        return jnp.sum(jax.nn.softplus(sharpness * x[:2]) / sharpness - 0.4 * x[:2]) + jnp.exp(x[2]) - 2 * x[2]
+
+    # Out there the kinks are flat and the third variable is stiff: the reverse of what holds at the point.
+    wandered, on_the_kinks = np.array([5.0, -5.0, 30.0]), np.log(2 / 3) / np.array([1e9, 3e9])
+    assert not audited(two_kinks_and_a_slope, np.zeros(3), wandered).passed
+    assert audited(two_kinks_and_a_slope, np.append(on_the_kinks, np.log(2)), wandered).passed
