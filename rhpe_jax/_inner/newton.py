@@ -5,6 +5,8 @@ set, meet it exactly and are taken whole: fast and accurate near an answer, and 
 the plain semismooth ones with a line search, which solve the model to round-off.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,15 +39,7 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
     first = first_iterate(model, start, request, units, boost)
     # An exact model is left to try exact steps, which a boost brings no nearer.
     low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)
-
-    first_error = residuals.error(problem, start, units, allowance)
-
-    def good_enough(point: Point) -> Array | float:
-        """An exact step need not solve the model better than the model fits the problem."""
-        if problem.structure.is_quadratic:
-            return request.good_enough
-        misfit = jnp.minimum(_MISFIT * largest((point.x - start.x) / units.length), _MOST_MISFIT)
-        return jnp.fmax(request.good_enough, jnp.where(exact & jnp.logical_not(request.proving), misfit * first_error, 0.0))
+    good_enough = _good_enough(problem, start, request, units, allowance)
 
     def newton_step(old: Iterate) -> Iterate:
         # Exact steps centre on the iterate, so that the proximal term only regularises.
@@ -87,6 +81,22 @@ def solve_model(model: Model, start: Point, request: Request, units: Units, allo
         return last
     # A model that lacks the function's curvature runs far off, and its smoothing grows. The search must not follow.
     return last._replace(smoothing=jnp.minimum(last.smoothing, first.smoothing))
+
+
+def _good_enough(
+    problem: Problem, start: Point, request: Request, units: Units, allowance: Allowance
+) -> Callable[[Point], Array | float]:
+    """The model's error at which a point will do. Exact steps need not solve a model better than it fits."""
+    if problem.structure.is_quadratic:
+        return lambda _: request.good_enough
+    polishing = request.exact & jnp.logical_not(request.proving)
+    first_error = jnp.where(polishing, residuals.error(problem, start, units, allowance), 0.0)
+
+    def at(point: Point) -> Array:
+        misfit = jnp.minimum(_MISFIT * largest((point.x - start.x) / units.length), _MOST_MISFIT)
+        return jnp.fmax(request.good_enough, misfit * first_error)
+
+    return at
 
 
 def _step(model: Model, iterate: Iterate, prox: Prox, request: Request, units: Units) -> Step:
