@@ -33,9 +33,8 @@ _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
     problem, exact = model.problem, request.exact
-    # Multipliers that start from overstated rows are too small, and cut the first steps short. Not so with bounds.
-    needs_none = problem.box.sides or problem.is_equality.all() or request.cold is False
-    boost = 1.0 if needs_none else jnp.where(request.cold, units.overstatement, 1.0)
+    # Multipliers that start from overstated rows are too small, and cut the first steps short.
+    boost = jnp.where(request.cold, units.overstatement, 1.0)
     first = first_iterate(model, start, request, units, boost)
     # An exact model is left to try exact steps, which a boost brings no nearer.
     low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)
@@ -87,7 +86,7 @@ def _good_enough(
     problem: Problem, start: Point, request: Request, units: Units, allowance: Allowance
 ) -> Callable[[Point], Array | float]:
     """The model's error at which a point will do. Exact steps need not solve a model better than it fits."""
-    if problem.structure.is_quadratic:
+    if problem.structure.is_quadratic or request.searched:
         return lambda _: request.good_enough
     polishing = request.exact & jnp.logical_not(request.proving)
     first_error = jnp.where(polishing, residuals.error(problem, start, units, allowance), 0.0)

@@ -100,7 +100,7 @@ def mean_product(problem: Problem, iterate: Iterate) -> Array:
     return total(jnp.where(problem.is_equality, 0.0, iterate.point.y * iterate.slacks), by_wall) / pair_count(problem)
 
 
-def first_iterate(model: Model, start: Point, request: Request, units: Units, boost: Array | float) -> Iterate:
+def first_iterate(model: Model, start: Point, request: Request, units: Units, boost: Array) -> Iterate:
     """Smooths the start, and the more so the further it is from solving the model: near the edge, steps stay short."""
     problem, jacobian, prox, box = model.problem, model.jacobian, request.prox, model.problem.box
     slacks = (start.y - prox.centre_y) / prox.step_y - start.rows

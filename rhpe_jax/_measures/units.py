@@ -97,9 +97,10 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     ahead = finite_or(jnp.fmin(span, objective.slope / objective.curvature), 0.0)
     value = _value(model, point, objective, jnp.maximum(extent, jnp.where(first, ahead, 0.0)), old)
     length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
-    row = _row(model, point, length)
+    sizes = model.jacobian.row_sizes(length)
+    row = _row(model.problem, point, sizes)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
-    return Units(length, row, value, _overstatement(model, length, row), *firsts, old.least_length, old.least_value)
+    return Units(length, row, value, _overstatement(model, length, sizes, row), *firsts, old.least_length, old.least_value)
 
 
 class _Objective(NamedTuple):
@@ -142,19 +143,18 @@ def _length(span: Array, free: Array, extent: Array, old: Units) -> Array:
     return _positive_or(jnp.maximum(length, jnp.maximum(extent, jnp.minimum(old.first_length, 1.0))), old.length)
 
 
-def _row(model: Model, point: Point, length: Array) -> Array:
-    sizes = model.jacobian.row_sizes(length)
+def _row(problem: Problem, point: Point, sizes: Array) -> Array:
     # A row such as 0 * x + (0.1 + 0.2 - 0.3) shows no scale to tell round-off from a violation.
-    constant = (sizes == 0) & (model.problem.project_dual(point.rows) != 0)
+    constant = (sizes == 0) & (problem.project_dual(point.rows) != 0)
     stand_in = constant * min(1.0, _ROUNDINGS_IN_A_CONSTANT * epsilon(sizes))
-    return _positive_or(
-        model.problem.cones.pooled(sizes + jnp.minimum(jnp.abs(point.rows), model.problem.far) + stand_in), 1.0
-    )
+    return _positive_or(problem.cones.pooled(sizes + jnp.minimum(jnp.abs(point.rows), problem.far) + stand_in), 1.0)
 
 
-def _overstatement(model: Model, length: Array, row: Array) -> Array:
-    """About the root of the entries in a row."""
-    aligned = model.jacobian.row_sizes(length) / row
+def _overstatement(model: Model, length: Array, sizes: Array, row: Array) -> Array:
+    """About the root of the entries in a row. It counts only where inequalities, and no bounds, limit the steps."""
+    if model.problem.box.sides or model.problem.is_equality.all():
+        return jnp.ones((), length.dtype)
+    aligned = sizes / row
     typical = model.jacobian.times(jnp.sign(probes(length)[0]) * length) / row
     return jnp.sqrt(jnp.fmin(jnp.fmax(inner(aligned, aligned) / inner(typical, typical), 1.0), length.size))
 

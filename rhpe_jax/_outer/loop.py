@@ -22,8 +22,7 @@ from rhpe_jax._outer.history import History, Stats
 from rhpe_jax._outer.methods import Certified, Method
 from rhpe_jax._outer.start import finite_start
 from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, StepRule
-from rhpe_jax._verdict import monitor, proofs
-from rhpe_jax._verdict.audit import audit
+from rhpe_jax._verdict import audit, monitor, proofs
 from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess
@@ -112,7 +111,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         # The verdict: stop with an answer or a proof, or go on.
         verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.patience)
         state = state._replace(point=outcome.point, rule=rule_state, monitor=monitor.accept(verdict, already_solved))
-        return _audited(model_at, model, _recorded(plan, state, b_step, outcome), controls)
+        return _audited(model_at, model, trial.point, _recorded(plan, state, b_step, outcome), controls)
 
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
@@ -175,10 +174,12 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
     )
 
 
-def _audited(model_at: ModelAt, model: Model, state: State, controls: Controls) -> State:
+def _audited(model_at: ModelAt, model: Model, trial: Point, state: State, controls: Controls) -> State:
     """A solve that is about to claim SOLVED goes on if its value can still fall."""
     best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
-    found = audit(model_at, model, best.point, best.y_bounds, state.units, controls.tolerances, due)
+    claim = best.point, best.y_bounds, state.units, controls.tolerances
+    # This pass's model cannot vouch for the point of an earlier one.
+    found = audit.audit(model_at, *claim, due & (jnp.any(best.point.x != trial.x) | audit.is_needed(model, *claim)))
     return state._replace(monitor=monitor.audited(state.monitor, found))
 
 

@@ -83,40 +83,48 @@ class _Scan(NamedTuple):
     going: Array
 
 
-def audit(
-    model_at: ModelAt, latest: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array
-) -> Audit:
-    """Costs nothing unless it is `due`, and little if the residual is too small to matter."""
-    size, noise = jnp.abs(point.x), epsilon(point.x)
-    forces = jnp.abs(point.gradient) + latest.jacobian.column_sizes(jnp.abs(point.y))
-    residual = jnp.abs(point.lagrangian_gradient + y_bounds)
-    most = inner(residual + noise * latest.hessian.sizes(size), units.extent(point.x)) * noise**-_REACH
-    excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(forces)
+def is_needed(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
+    """False if the residual is too small to matter, by the model that led to this point."""
+    noise, residual = epsilon(point.x), jnp.abs(point.lagrangian_gradient + y_bounds)
+    most = inner(residual + noise * model.hessian.sizes(jnp.abs(point.x)), units.extent(point.x)) * noise**-_REACH
+    excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(_forces(model, point))
+    may_fall = most > _allowance(model, point, y_bounds, units, tolerances)
+    return excused | may_fall | jnp.any(drift.drifted(point.x, units))
+
+
+def audit(model_at: ModelAt, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array) -> Audit:
+    """Costs nothing unless it is `due`."""
 
     def look(old: _Look) -> _Look:
-        # The latest model may be of a point far away. As a preconditioner it would hide the soft directions.
+        # The loop's model may be of a point far away. As a preconditioner it would hide the soft directions.
         model, priced = model_at(point.x, units.length), point._replace(y=old.constraints.y)
+        forces = _forces(model, point)
         allowance = _allowance(model, priced, old.constraints.y_bounds, units, tolerances)
         new = _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
-        tolerance = _VALUE_TOLERANCES * tolerances.own * (1 + jnp.abs(point.value))
         nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, units)), given, count())
-        return choose(drift.blurs_value(model, point, forces, units, tolerance), nearer, new)
+        return choose(drift.blurs_value(model, point, forces, units, _value_tolerance(point, tolerances)), nearer, new)
 
-    given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(size.shape, bool))
-    may_fall = most > _allowance(latest, point, y_bounds, units, tolerances)
-    looks = count(jnp.where(due & (excused | may_fall | jnp.any(drift.drifted(point.x, units))), _LOOKS, 0))
-    first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, looks)
+    given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(point.x.shape, bool))
+    first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, count(jnp.where(due, _LOOKS, 0)))
     return guarded_loop(lambda old: old.remaining > 0, look, first).found
+
+
+def _forces(model: Model, point: Point) -> Array:
+    return jnp.abs(point.gradient) + model.jacobian.column_sizes(jnp.abs(point.y))
+
+
+def _value_tolerance(point: Point, tolerances: Tolerances, largest_scale: Array | float = jnp.inf) -> Array:
+    return _VALUE_TOLERANCES * tolerances.own * jnp.minimum(1 + jnp.abs(point.value), largest_scale)
 
 
 def _allowance(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
     """How far the Lagrangian may fall. Its distance from f uses up a part."""
     size, to_wall = jnp.abs(point.x), jnp.min(model.problem.box.distance(point.x), 0, initial=model.problem.far)
-    scale = jnp.minimum(1 + jnp.abs(point.value), size.size * jnp.maximum(units.value, units.first_value))
+    tolerance = _value_tolerance(point, tolerances, size.size * jnp.maximum(units.value, units.first_value))
     # What the constraints push with turns the rounding of x into a change of the value.
     blur = epsilon(size) * inner(jnp.abs(model.jacobian.transposed_times(point.y) + y_bounds), size)
     gap = inner(jnp.abs(y_bounds), to_wall) - inner(point.y, point.rows)
-    return _VALUE_TOLERANCES * tolerances.own * scale + _VALUE_ROUNDINGS * blur - jnp.abs(gap)
+    return tolerance + _VALUE_ROUNDINGS * blur - jnp.abs(gap)
 
 
 def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, units: Units) -> _Face:

@@ -10,7 +10,7 @@ from rhpe_jax._api.preparation import Settings, flat_inputs, prepare
 from rhpe_jax._api.tracing import Statement
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._measures.units import measure, unmeasured
-from rhpe_jax._verdict.audit import audit
+from rhpe_jax._verdict.audit import audit, is_needed
 from rhpe_jax._verdict.proofs import unboundedness
 
 
@@ -31,10 +31,10 @@ def proves_a_ray(f, g, far, limit):
 
 
 @jax.jit(static_argnums=0)
-def audited(f, x, latest_x=None):
+def audited(f, x):
     model_at, point, units, controls = seen_from_afar(f, None, jnp.atleast_1d(x), 1.0)
-    latest = model_at(point.x if latest_x is None else latest_x, units.length)
-    return audit(model_at, latest, point, jnp.zeros_like(point.x), units, controls.tolerances, jnp.array(True))
+    claim = point, jnp.zeros_like(point.x), units, controls.tolerances
+    return audit(model_at, *claim, is_needed(model_at(point.x, units.length), *claim))
 
 
 def softened_hinge(x, slope):
@@ -77,12 +77,11 @@ def test_a_value_that_is_lost_to_rounding_fails_the_audit():
     assert audited(lambda x, _: jnp.sum(1e-20 * x - jnp.log1p(x)), 1e20).passed
 
 
-def test_the_audit_of_an_earlier_point_does_not_depend_on_where_the_solve_went_next():
+def test_the_audit_sees_a_slope_beside_sharp_kinks():
     def two_kinks_and_a_slope(x, _):
         sharpness = np.array([1e9, 3e9])
         return jnp.sum(jax.nn.softplus(sharpness * x[:2]) / sharpness - 0.4 * x[:2]) + jnp.exp(x[2]) - 2 * x[2]
 
-    # Out there the kinks are flat and the third variable is stiff: the reverse of what holds at the point.
-    wandered, on_the_kinks = np.array([5.0, -5.0, 30.0]), np.log(2 / 3) / np.array([1e9, 3e9])
-    assert not audited(two_kinks_and_a_slope, np.zeros(3), wandered).passed
-    assert audited(two_kinks_and_a_slope, np.append(on_the_kinks, np.log(2)), wandered).passed
+    on_the_kinks = np.log(2 / 3) / np.array([1e9, 3e9])
+    assert not audited(two_kinks_and_a_slope, np.zeros(3)).passed
+    assert audited(two_kinks_and_a_slope, np.append(on_the_kinks, np.log(2))).passed
