@@ -26,6 +26,8 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
 _LONGEST = 6000  # Equations. The time to compile grows faster than their count, and only tiny arrays repay more.
+# Each piece of work that is moved out of a loop would be one more kernel to compile.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 _QUICK_CALLS = 1000  # By then unoptimised code may have lost as much time as optimising it takes.
 
 
@@ -47,7 +49,7 @@ def quick_when_called_plainly(function: Callable[..., Any], in_kernel: Callable[
     but such a call spends much of its time in Python anyway.
     """
     older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-    unoptimised = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0, **older_emitters})
+    unoptimised = jax.jit(function, compiler_options=_UNOPTIMISED | older_emitters)
     calls = itertools.count()
 
     @functools.cache
