@@ -33,6 +33,8 @@ _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
     problem, exact = model.problem, request.exact
+    if request.damping is not None:
+        request = request._replace(prox=request.prox.damped(request.damping, start.x))
     # Multipliers that start from overstated rows are too small, and cut the first steps short.
     boost = jnp.where(request.cold, units.overstatement, 1.0)
     first = first_iterate(model, start, request, units, boost)

@@ -26,6 +26,11 @@ class Prox(NamedTuple):
         """The gradient of the proximal term."""
         return (x - self.centre_x) / self.step_x
 
+    def damped(self, damping: Array, x: Array) -> "Prox":
+        """With a further pull towards x."""
+        share = 1 / (1 + damping * self.step_x)
+        return self._replace(centre_x=share * self.centre_x + (1 - share) * x, step_x=share * self.step_x)
+
     def distance_squared(self, point: Point) -> Array:
         dy = point.y - self.centre_y
         return total((point.x - self.centre_x) * self.pull(point.x), dy * (dy / self.step_y))
@@ -50,6 +55,7 @@ class Request(NamedTuple):
     max_steps: Array
     proving: Array | bool = False  # Whether an exact step seeks a proof of infeasibility, and so need not cut Psi.
     cold: Array | bool = False  # Whether nothing is known yet of the multipliers.
+    damping: Array | None = None  # Added to the diagonal of the model's Hessian.
     searched: bool = False  # Whether steps are searched, with no smoothing. The problem must then have no box.
 
 

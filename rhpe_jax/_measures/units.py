@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, inner, tiny, total
+from rhpe_jax._core.control_flow import alike, while_loop
 from rhpe_jax._core.problem import QUADRATIC, Point, Problem
 from rhpe_jax._linalg.linear_maps import probes
 from rhpe_jax._linalg.model import Model
@@ -94,13 +95,14 @@ def measure(model: Model, point: Point, old: Units) -> Units:
 
     span = jnp.minimum(_span_in_rows(model, point, extent, first), width)
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
-    ahead = finite_or(jnp.fmin(span, objective.slope / objective.curvature), 0.0)
-    value = _value(model, point, objective, jnp.maximum(extent, jnp.where(first, ahead, 0.0)), old)
+    ahead = jnp.where(first, finite_or(jnp.fmin(span, objective.slope / objective.curvature), 0.0), 0.0)
+    value = _value(model, point, objective, jnp.maximum(extent, _before_it_rises(model.problem, point, ahead)), old)
     length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
     sizes = model.jacobian.row_sizes(length)
     row = _row(model.problem, point, sizes)
     firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
-    return Units(length, row, value, _overstatement(model, length, sizes, row), *firsts, old.least_length, old.least_value)
+    overstatement = _overstatement(model, length, sizes, row)
+    return Units(length, row, value, overstatement, *firsts, old.least_length, old.least_value)
 
 
 class _Objective(NamedTuple):
@@ -116,6 +118,23 @@ class _Objective(NamedTuple):
     def distance_to_change(self, value: Array) -> Array:
         bend = jnp.fmin(jnp.sqrt(self.curvature / value), self.curvature * self.lasting / value)
         return 1 / (self.slope / value + bend)
+
+
+def _before_it_rises(problem: Problem, point: Point, ahead: Array) -> Array:
+    """On a tail such as softplus's the curvature all but vanishes, and puts the minimum absurdly far ahead."""
+    if problem.structure.objective.degree <= QUADRATIC:
+        return ahead
+
+    def is_far(ahead: Array) -> Array:
+        return jnp.any(ahead > _DRIFT * jnp.maximum(jnp.abs(point.x), 1.0))
+
+    def shorten(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        # If each variable gains by its own move, a convex function gains by the mean of those moves.
+        x = problem.box.clip(point.x - jnp.sign(point.gradient) * old[0] / ahead.size)
+        rises = problem.objective(x) > point.value + epsilon(x) ** 0.5 * jnp.abs(point.value)
+        return (new := jnp.where(rises, old[0] / 10, old[0])), rises & is_far(new)
+
+    return while_loop(lambda state: state[1], shorten, alike((ahead, is_far(ahead)), point))[0]
 
 
 def _span_in_rows(model: Model, point: Point, extent: Array, first: Array) -> Array:

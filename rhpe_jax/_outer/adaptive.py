@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon, inner
-from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._core.problem import QUADRATIC, Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.units import Units, dwarfing
-from rhpe_jax._outer import certificate
+from rhpe_jax._outer import certificate, damping
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
 from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, Trial
@@ -51,6 +51,7 @@ class AdaptiveState(NamedTuple):
     smoothing_ceiling: Array  # So that one new model after another cannot keep the smoothing up.
     centre_smoothing: Array  # As it was when the centre last moved.
     wall_multipliers: Array
+    damping: Array | None  # None if the objective's model is exact.
     newton_steps: Array  # Since the centre last moved,
     model_solves: Array  # as are these.
     cold: Array  # Whether the attempt began with no earlier answer or attempt to learn from.
@@ -87,6 +88,7 @@ class AdaptiveRule:
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
+            damping=jnp.zeros_like(point.x) if self.problem.structure.objective.degree > QUADRATIC else None,
             newton_steps=count(),
             model_solves=count(),
             cold=~jnp.array(opening.warm | opening.doubted | opening.stumbled),
@@ -144,6 +146,7 @@ class AdaptiveRule:
             cut=self._cut(state),
             max_steps=count(jnp.where(polishing, _POLISH_NEWTON_STEPS, _NEWTON_STEPS)),
             proving=state.proving,
+            damping=None if state.damping is None else jnp.where(polishing, 0.0, state.damping),
             cold=state.cold & jnp.isinf(state.smoothing),
         )
 
@@ -171,7 +174,7 @@ class AdaptiveRule:
         solution, trial, is_quadratic = b_step.solution, b_step.trial, self.problem.structure.is_quadratic
         worked = self._worked(state, b_step)
         at_round_off = is_quadratic & ~solution.solved & solution.futile & trial.accepted
-        stayed = choose(at_round_off, self._recentred(worked, point), self._stay(worked, solution, trial))
+        stayed = choose(at_round_off, self._recentred(worked, point), self._stay(worked, b_step))
         new = choose(trial.close, self._a_step(worked, b_step.request.prox, trial), stayed)
         settled = trial.close | at_round_off | solution.solved
         return self._polishing_if_ripe(new, b_step, point, units, settled & (trial.length == 1))
@@ -184,6 +187,7 @@ class AdaptiveRule:
             newton_steps=state.newton_steps + solution.steps,
             model_solves=state.model_solves + 1,
             wary=state.wary | ~whole,
+            damping=None if state.damping is None else damping.learned(state.damping, b_step),
             smoothing_ceiling=jnp.where(is_renewed, _REGROWTH * solution.smoothing, jnp.inf),
             step=jnp.where(~state.wary & ~whole, jnp.minimum(state.step, _WARY_STEP), state.step),
             smoothing=jnp.where(jnp.isnan(solution.psi), b_step.request.smoothing, solution.smoothing),
@@ -230,9 +234,12 @@ class AdaptiveRule:
             centre_smoothing=_CUT * state.smoothing,
         )
 
-    def _stay(self, state: AdaptiveState, solution: Iterate, trial: Trial) -> AdaptiveState:
-        """No A-step yet. A subproblem that proves too hard is made easier."""
-        too_hard = ~trial.accepted | ~solution.solved | (state.model_solves % _HARD_SOLVES == 0)
+    def _stay(self, state: AdaptiveState, b_step: BStep) -> AdaptiveState:
+        """No A-step yet. A subproblem that proves too hard is made easier, unless damping has that in hand."""
+        slow = state.model_solves % _HARD_SOLVES == 0
+        if state.damping is not None:
+            slow &= jnp.all(state.damping * b_step.request.prox.step_x <= 1)
+        too_hard = ~b_step.trial.accepted | ~b_step.solution.solved | slow
         return state._replace(
             step=jnp.where(too_hard, _RETREAT * jnp.minimum(state.step, self._largest_dual_step), state.step),
         )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, largest
+from rhpe_jax._core.arrays import choose, count, epsilon, largest
 from rhpe_jax._core.control_flow import when
-from rhpe_jax._core.problem import Point, Problem
+from rhpe_jax._core.problem import QUADRATIC, Point, Problem
 from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Residuals
@@ -46,6 +46,13 @@ class Pass(NamedTuple):
     @property
     def moved(self) -> Array:
         return largest(self.step / self.units.length) > _NOTABLE_MOVE
+
+    @property
+    def descended(self) -> Array | bool:
+        """Between the bends of a nearly linear loss, the value falls for many passes before the residuals do."""
+        if self.model.problem.structure.objective.degree <= QUADRATIC:
+            return False
+        return self.start.value - self.trial.value > epsilon(self.step) ** 0.5 * jnp.abs(self.start.value)
 
 
 class Candidate(NamedTuple):
@@ -97,7 +104,7 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     best = choose(better, Candidate(this.trial, assessment.y_bounds, assessment.residuals, rank), monitor.best)
 
     progress = (strict < _PROGRESS * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
-    travelling = this.remeasured | (this.moved & (best.rank >= 0))
+    travelling = this.remeasured | ((this.moved | this.descended) & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
     limit = jnp.where(best.rank < 0, _PATIENCE_ONCE_SOLVED * patience, patience)
     # In a curved cone, smoothed steps gain the last digits slowly. Where exact steps fail too, the promise must do.

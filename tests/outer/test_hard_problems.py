@@ -1,5 +1,7 @@
 """Far starts, odd units, domains and degeneracy, each against a closed form."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
-from benchmarks.kinked_families import draw_regression
+from benchmarks import nearly_linear
 from tests.helpers import HALF, ball, simplex, to_twos
 
 POSITIVE = (0.0, np.inf)
@@ -33,22 +35,19 @@ def test_nearly_linear_from_far(far):
     check(rhpe.solve(lambda x: jnp.sum(jnp.hypot(1, x)), lambda x: 2 - x[1], [-far, far]), [0, 2])
 
 
-@pytest.mark.parametrize(
-    ("loss", "scale"), [(lambda r: optax.huber_loss(r, delta=0.5), 1), (optax.log_cosh, 10)], ids=["huber", "log_cosh"]
-)
-def test_robust_regressions_whose_start_shows_little_curvature(loss, scale):
-    def misfit(x, A, b):
-        return loss(A @ x - scale * b).sum()
+@pytest.mark.parametrize("form", ["positive", "sparse"])
+def test_robust_regressions_whose_hessian_shows_few_of_their_bends(form):
+    fit = jax.jit(nearly_linear.fit, static_argnums=0)
+    for loss, scale, seed in itertools.product(range(3), (1, 10, 100), range(10)):
+        sol, residual = fit(form, nearly_linear.draw(seed, loss, scale))
+        assert sol.success and residual <= 1e-6
 
-    for seed in range(20):
-        data = draw_regression(np.random.default_rng(seed))
-        sparse = rhpe.solve(lambda x, *data: misfit(x, *data) + 2 * jnp.abs(x).sum(), None, np.zeros(20), data)
-        positive = rhpe.solve(misfit, None, np.zeros(20), data, bounds=(0, None))
-        assert sparse.success and positive.success
-        # Each answer is a fixed point of its proximal gradient step.
-        moved = [sol.x - jax.grad(misfit)(sol.x, *data) for sol in (sparse, positive)]
-        assert_allclose(sparse.x, moved[0] - np.clip(moved[0], -2, 2), atol=1e-6)
-        assert_allclose(positive.x, np.maximum(moved[1], 0), atol=1e-6)
+
+def test_a_start_far_out_on_a_tail_is_not_taken_for_the_problems_scale():
+    centres = np.array([40.0, 60.0, 90.0])
+    sol = rhpe.solve(lambda x: optax.log_cosh(x - centres).sum(), None, np.zeros(3), bounds=(0, None))
+    check(sol, centres)
+    assert sol.stats.model_solves <= 25
 
 
 def test_singular_hessian():
