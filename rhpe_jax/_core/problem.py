@@ -59,6 +59,11 @@ class Structure:
         return self.rows.degree > AFFINE
 
     @property
+    def constant_hessian(self) -> bool:
+        """Of the objective."""
+        return self.objective.degree <= QUADRATIC
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether the model is the problem itself."""
         return max(self.objective.degree, self.rows.degree) <= QUADRATIC

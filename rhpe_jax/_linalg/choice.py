@@ -8,7 +8,7 @@ from rhpe_jax._analysis.constants import Program
 from rhpe_jax._analysis.cost import work
 from rhpe_jax._analysis.known import Findings, Known
 from rhpe_jax._core.cones.semidefinite import Semidefinite
-from rhpe_jax._core.problem import QUADRATIC, Structure
+from rhpe_jax._core.problem import Structure
 from rhpe_jax._linalg.dense import Dense
 from rhpe_jax._linalg.matrix_free import MatrixFree, stiff_row_limit
 from rhpe_jax._linalg.model import Backend
@@ -52,7 +52,7 @@ def choose_backend(linear_solver: str, structure: Structure, objective: Program,
             return found
     if not fits_dense:
         return MatrixFree(may_factor=False)
-    changing = structure.curved_rows or structure.objective.degree > QUADRATIC
+    changing = structure.curved_rows or not structure.constant_hessian
     products_first = changing and row_count <= stiff_row_limit(structure) and variables >= _COSTLY_HESSIAN
     return MatrixFree(may_factor=True) if products_first else Dense()
 

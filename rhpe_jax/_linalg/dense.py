@@ -9,7 +9,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
-from rhpe_jax._core.problem import QUADRATIC, Problem
+from rhpe_jax._core.problem import Problem
 from rhpe_jax._kernel.products import upper_gram
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.model import ModelAt, Summary
@@ -26,7 +26,7 @@ class Dense:
         def hessian_at(x: Array) -> HessianMatrix:
             return HessianMatrix(problem, problem.objective_hessian(x))
 
-        hessian = hessian_at(x) if structure.objective.degree <= QUADRATIC else None
+        hessian = hessian_at(x) if structure.constant_hessian else None
         jacobian = None if structure.curved_rows else JacobianMatrix(problem, x)
         return lambda x, _: DenseModel(problem, x, hessian or hessian_at(x), jacobian or JacobianMatrix(problem, x))
 

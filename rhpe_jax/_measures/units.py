@@ -7,7 +7,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, inner, tiny, total
 from rhpe_jax._core.control_flow import alike, while_loop
-from rhpe_jax._core.problem import QUADRATIC, Point, Problem
+from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.linear_maps import probes
 from rhpe_jax._linalg.model import Model
 
@@ -76,7 +76,7 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
 
 def _curvature_range(problem: Problem, x: Array) -> Array | float:
     """How far the objective's curvature can be trusted: that of x log x lasts only as far as the wall is."""
-    if problem.structure.objective.degree <= QUADRATIC or not problem.box.sides:
+    if problem.structure.constant_hessian or not problem.box.sides:
         return jnp.inf
     distance = problem.box.distance(x)
     return jnp.min(jnp.where(distance > 0, distance, jnp.inf), axis=0)
@@ -122,7 +122,7 @@ class _Objective(NamedTuple):
 
 def _before_it_rises(problem: Problem, point: Point, ahead: Array) -> Array:
     """On a tail such as softplus's the curvature all but vanishes, and puts the minimum absurdly far ahead."""
-    if problem.structure.objective.degree <= QUADRATIC:
+    if problem.structure.constant_hessian:
         return ahead
 
     def is_far(ahead: Array) -> Array:

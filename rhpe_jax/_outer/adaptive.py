@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon, inner
-from rhpe_jax._core.problem import QUADRATIC, Point, Problem
+from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.units import Units, dwarfing
 from rhpe_jax._outer import certificate, damping
@@ -88,7 +88,7 @@ class AdaptiveRule:
             smoothing_ceiling=jnp.inf * one,
             centre_smoothing=0 * one,
             wall_multipliers=jnp.zeros_like(self.problem.box.limits),
-            damping=jnp.zeros_like(point.x) if self.problem.structure.objective.degree > QUADRATIC else None,
+            damping=None if self.problem.structure.constant_hessian else jnp.zeros_like(point.x),
             newton_steps=count(),
             model_solves=count(),
             cold=~jnp.array(opening.warm | opening.doubted | opening.stumbled),

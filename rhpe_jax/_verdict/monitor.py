@@ -8,7 +8,7 @@ from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, epsilon, largest
 from rhpe_jax._core.control_flow import when
-from rhpe_jax._core.problem import QUADRATIC, Point, Problem
+from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Residuals
@@ -50,7 +50,7 @@ class Pass(NamedTuple):
     @property
     def descended(self) -> Array | bool:
         """Between the bends of a nearly linear loss, the value falls for many passes before the residuals do."""
-        if self.model.problem.structure.objective.degree <= QUADRATIC:
+        if self.model.problem.structure.constant_hessian:
             return False
         return self.start.value - self.trial.value > epsilon(self.step) ** 0.5 * jnp.abs(self.start.value)
 

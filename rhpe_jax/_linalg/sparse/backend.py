@@ -16,7 +16,7 @@ from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
-from rhpe_jax._core.problem import QUADRATIC, Problem
+from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.sparse.bordered import Bordered
 from rhpe_jax._linalg.sparse.general import General
@@ -78,7 +78,7 @@ class Sparse:
         def hessian_at(x: Array) -> SparseHessian:
             return SparseHessian(plan, _hessian_values(plan, problem, problem.objective_hessian(x)))
 
-        hessian = hessian_at(x) if structure.objective.degree <= QUADRATIC else None
+        hessian = hessian_at(x) if structure.constant_hessian else None
         jacobian = None if structure.curved_rows else SparseJacobian(plan, problem, x)
         return lambda x, _: SparseModel(
             plan, problem, x, hessian or hessian_at(x), jacobian or SparseJacobian(plan, problem, x)
