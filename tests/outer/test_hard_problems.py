@@ -38,7 +38,7 @@ def test_nearly_linear_from_far(far):
 @pytest.mark.parametrize("form", ["positive", "sparse"])
 def test_robust_regressions_whose_hessian_shows_few_of_their_bends(form):
     fit = jax.jit(nearly_linear.fit, static_argnums=0)
-    for loss, scale, seed in itertools.product(range(3), (1, 10, 100), range(10)):
+    for loss, scale, seed in itertools.product(range(3), (1, 10, 100), range(20)):
         sol, residual = fit(form, nearly_linear.draw(seed, loss, scale))
         assert sol.success and residual <= 1e-6
 
