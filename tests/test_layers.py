@@ -8,6 +8,7 @@ import rhpe_jax
 PACKAGE = Path(rhpe_jax.__file__).parent
 LAYERS = [
     "_core",
+    "_numpy",
     "_analysis",
     "_kernel",
     "_linalg",

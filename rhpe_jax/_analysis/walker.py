@@ -39,6 +39,9 @@ class Walker(Generic[Value]):
         """What a literal or a closed-over array is to this analysis."""
         raise NotImplementedError
 
+    def typed_constant(self, value: Any, aval: Any) -> Value:
+        return self.constant(value)
+
     def default(self, equation: Any, inputs: list[Value]) -> list[Value]:
         """Must be right for any primitive, so it assumes the worst."""
         raise NotImplementedError
@@ -56,10 +59,11 @@ class Walker(Generic[Value]):
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr, constants = opened(program), getattr(program, "consts", ())
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self.constant, constants), *inputs], strict=True))
+        given = [self.typed_constant(value, v.aval) for value, v in zip(constants, jaxpr.constvars, strict=False)]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*given, *inputs], strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Value]:
-            return [self.constant(atom.val) if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+            return [self.typed_constant(a.val, a.aval) if isinstance(a, core.Literal) else values[a] for a in atoms]
 
         for equation in jaxpr.eqns:
             values.update(zip(equation.outvars, self.apply(equation, read(equation.invars)), strict=True))

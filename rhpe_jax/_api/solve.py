@@ -17,12 +17,12 @@ from rhpe_jax._api.tracing import Statement, UserFunction
 from rhpe_jax._core.arrays import choose
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._kernel.call import quick_when_called_plainly
 from rhpe_jax._outer import lifted, loop
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
 from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
 from rhpe_jax._transforms.derivatives import differentiable
+from rhpe_jax._transforms.plain_calls import quick_when_called_plainly
 from rhpe_jax._verdict.status import Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.

@@ -32,7 +32,9 @@ class Function:
 
     def with_data(self, data: list[Array]) -> Callable[[Array], Array]:
         prepared = jax.core.eval_jaxpr(self.prelude, [], *data)
-        return lambda x: jax.core.eval_jaxpr(self.body, [], *prepared, x)[0]
+        # With `jit`, JAX derives each derivative once, however many places ask for it.
+        body = jax.jit(lambda *inputs: jax.core.eval_jaxpr(self.body, [], *inputs)[0])
+        return lambda x: body(*prepared, x)
 
 
 @dataclasses.dataclass(frozen=True)

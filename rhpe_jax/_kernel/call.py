@@ -6,7 +6,6 @@ library. So a program qualifies only if `operations` knows each of its operation
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,9 +25,6 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA does not document those attributes, so they are used only with the versions of JAX that the tests cover.
 _TESTED_VERSIONS = {(0, 10), (0, 12)}
 _LONGEST = 6000  # Equations. The time to compile grows faster than their count, and only tiny arrays repay more.
-# Each piece of work that is moved out of a loop would be one more kernel to compile.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-_QUICK_CALLS = 1000  # By then unoptimised code may have lost as much time as optimising it takes.
 
 
 def in_one_kernel(function: Callable[..., Any], is_batch: bool = False) -> Callable[..., Any]:
@@ -42,36 +38,13 @@ def in_one_kernel(function: Callable[..., Any], is_batch: bool = False) -> Calla
     return call
 
 
-def quick_when_called_plainly(function: Callable[..., Any], in_kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """`in_kernel`, but for its first calls outside every transformation, if the function is modest enough for a kernel.
-
-    Those compile `function` as it is and without optimisation, which is several times as quick. The code is slower,
-    but such a call spends much of its time in Python anyway.
-    """
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-    unoptimised = jax.jit(function, compiler_options=_UNOPTIMISED | older_emitters)
-    calls = itertools.count()
-
-    @functools.cache
-    def is_modest(tree: Any, *types: Any) -> bool:
-        return qualifies(jax.make_jaxpr(function)(*jax.tree.unflatten(tree, types)))
-
-    def call(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        plain = not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        quick = plain and next(calls) < _QUICK_CALLS and is_modest(tree, *map(jax.typeof, leaves))
-        return (unoptimised if quick else in_kernel)(*arguments)
-
-    return call
-
-
 def as_tight_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """For the solver's own loops over large arrays, which call no library since each step works on a small slice."""
 
     @jax.custom_batching.custom_vmap
     def call(*arguments: Array) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        run = functools.partial(_call.bind, is_batch=False) if jax.__version_info__[:2] in _TESTED_VERSIONS else _run
+        run = functools.partial(_call.bind, is_batch=False) if is_tested_version() else _run
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*arguments, program=program))
 
     @call.def_vmap
@@ -88,10 +61,14 @@ def as_tight_loop(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def is_tested_version() -> bool:
+    return jax.__version_info__[:2] in _TESTED_VERSIONS
+
+
 def qualifies(program: Any) -> bool:
     listed = [equation for equation in equations(program) if equation.primitive is not _call]
     return (
-        jax.__version_info__[:2] in _TESTED_VERSIONS
+        is_tested_version()
         and is_self_contained(program)
         and all(map(operations.is_supported, listed))
         and (len(listed) <= _LONGEST or all(map(operations.is_small, listed)))

@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
-from rhpe_jax._kernel import call
+from rhpe_jax._transforms import plain_calls
 from tests.helpers import HALF, ball, compilations, to_twos
 
 WITH_A_CACHE = """
@@ -21,7 +23,8 @@ import rhpe_jax as rhpe
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.monitoring.register_event_listener(lambda event, **_: print(event))
-assert rhpe.solve(lambda x: jnp.sum((x - 2) ** 2) + jnp.abs(x).sum(), lambda x: x @ x - 1, jnp.zeros(2)).success
+solve = lambda x0: rhpe.solve(lambda x: jnp.sum((x - 2) ** 2) + jnp.abs(x).sum(), lambda x: x @ x - 1, x0)
+assert solve(jnp.zeros(2)).success and jax.jit(solve)(jnp.zeros(2)).success
 """
 
 
@@ -35,12 +38,29 @@ def test_a_second_process_with_the_persistent_cache_compiles_nothing(tmp_path):
     assert second.count("cache_hits") == second.count("compile_requests_use_cache") > 0
 
 
-def test_a_small_solver_that_is_called_often_is_compiled_once_more(monkeypatch):
-    monkeypatch.setattr(call, "_QUICK_CALLS", 2)
-    compiled = []
-    for _ in range(4):
+def test_a_small_solver_is_compiled_in_stages_as_it_is_used(monkeypatch):
+    monkeypatch.setattr(plain_calls, "_STEPS_PER_EQUATION", 10)
+    monkeypatch.setattr(plain_calls, "_QUICK_CALLS", 2)
+    compiled, solutions = [], []
+    for k in range(12):
         with compilations() as seen:
-            sol = rhpe.solve(lambda x: to_twos(x) + to_twos(x[::-1]), ball, np.zeros(2))
-        compiled.append(bool(seen))
-        assert_allclose(sol.x, HALF, atol=1e-8)
-    assert compiled == [True, False, True, False]
+            solutions.append(rhpe.solve(lambda x, k=k: to_twos(x) + (k + 0.5) * to_twos(x[::-1]), ball, np.zeros(2)))
+        compiled.append(seen.count("jit(run)") + seen.count("jit(call)"))
+    unoptimised = compiled.index(1)
+    assert unoptimised > 1 and compiled[unoptimised:] == [1, 0, 1] + [0] * (9 - unoptimised)
+    assert_allclose([sol.x for sol in solutions], HALF, atol=1e-8)
+    assert len({tuple(map(jax.typeof, jax.tree.leaves(sol))) for sol in solutions}) == 1
+
+
+def test_a_solve_that_fails_in_numpy_is_left_to_compiled_code():
+    sol = rhpe.solve(lambda x: to_twos(x) + jnp.sum((x > 9) * np.inf), ball, np.zeros(2))
+    assert sol.success
+    assert_allclose(sol.x, HALF, atol=1e-8)
+
+
+def test_a_plain_call_leaves_its_answer_where_its_data_are():
+    device = jax.devices()[2]
+    with jax.default_device(device):
+        free = rhpe.solve(to_twos, ball, np.zeros(2))
+    placed = rhpe.solve(to_twos, ball, jax.device_put(np.zeros(2), device))
+    assert [(sol.x.device, sol.x.committed) for sol in (free, placed)] == [(device, False), (device, True)]

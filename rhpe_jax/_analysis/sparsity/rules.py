@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from rhpe_jax._analysis.known import UNKNOWN, Known
-from rhpe_jax._analysis.moves import MOVES, moved, operand_count, scatter_targets
+from rhpe_jax._analysis.moves import MOVES, moved, operand_count
 from rhpe_jax._analysis.sparsity.dependence import Dependence, ones_at
 from rhpe_jax._analysis.sparsity.tracker import RULES, Tracker, Value, spread
+from rhpe_jax._numpy.indexing import scatter_targets
 
 _LARGE, _MOSTLY_ZERO = 1024, 0.25  # Only such a matrix has its zeros used, or new data would often mean a new pattern.
 

@@ -7,10 +7,14 @@ whatever holds for a plain row holds for each eigenvalue.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
+
+# For a cone's methods. A solve uses each of them in dozens of places.
+traced_once = jax.jit(static_argnums=0)
 
 
 class Frame(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.cones.cone import Frame, Scaling
+from rhpe_jax._core.cones.cone import Frame, Scaling, traced_once
 from rhpe_jax._core.cones.jordan import nesterov_todd
 
 LARGEST_ORDER = 80  # Its 3,240 rows, and as many variables or more, then fill a dense Newton matrix.
@@ -55,14 +55,19 @@ class Semidefinite:
         return to_matrices(rows.reshape(triangle_size(self.order), self.count, -1), self.order)
 
     def frame(self, vector: Array) -> Frame:
+        first, second, basis = self._decomposed(vector)
+        return Frame(first, second, lambda rows: self._turned(basis, rows), lambda rows: self._turned(basis.mT, rows))
+
+    @traced_once
+    def _decomposed(self, vector: Array) -> tuple[Array, Array, Array]:
         values, vectors = jnp.linalg.eigh(self._matrices(vector)[..., 0].transpose(2, 0, 1), symmetrize_input=False)
-
-        def turned(basis: Array, rows: Array) -> Array:
-            half = jnp.einsum("cia,ijck->cajk", basis, self._matrices(rows))
-            return to_rows(jnp.einsum("cjb,cajk->back", basis, half)).reshape(rows.shape)
-
         first, second = (values.T[index].ravel() for index in np.tril_indices(self.order))
-        return Frame(first, second, lambda rows: turned(vectors, rows), lambda rows: turned(vectors.mT, rows))
+        return first, second, vectors
+
+    @traced_once
+    def _turned(self, basis: Array, rows: Array) -> Array:
+        half = jnp.einsum("cia,ijck->cajk", basis, self._matrices(rows))
+        return to_rows(jnp.einsum("cjb,cajk->back", basis, half)).reshape(rows.shape)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
         return nesterov_todd(self, self._product, y, slacks)

@@ -1,0 +1,134 @@
+"""The primitives that compute entry by entry, or along an axis."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rhpe_jax._numpy import indexing
+
+# Python's operators are several times as fast as NumPy's functions on scalars.
+_OF_ANY_NUMBER: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in "abs add eq ge gt le lt mul ne neg sub".split()},
+    "add_any": operator.add,
+    "and": operator.and_,
+    "clamp": lambda low, array, high: np.minimum(np.maximum(array, low), high),
+    "max": np.maximum,
+    "min": np.minimum,
+    "not": operator.invert,
+    "or": operator.or_,
+    "sign": np.sign,
+    "square": np.square,
+}
+_OF_FLOATS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "cos cosh exp expm1 log log1p sin sinh sqrt tanh".split()},
+    "div": operator.truediv,
+    "is_finite": np.isfinite,
+    "logistic": lambda array: 1 / (1 + np.exp(-array)),
+    "pow": np.power,
+    "rem": np.fmod,
+    "rsqrt": lambda array: 1 / np.sqrt(array),
+}
+_OF_INTEGERS: dict[str, Callable[..., Any]] = {"rem": lambda a, b: np.where(b == 0, a, np.fmod(a, b))}
+_REDUCTIONS: dict[str, np.ufunc] = {
+    "reduce_and": np.logical_and,
+    "reduce_max": np.maximum,
+    "reduce_min": np.minimum,
+    "reduce_or": np.logical_or,
+    "reduce_prod": np.multiply,
+    "reduce_sum": np.add,
+}
+
+
+def _entrywise(equation: Any) -> Callable[..., Any] | None:
+    name, dtype = equation.primitive.name, equation.invars[0].aval.dtype
+    if {atom.aval.dtype for atom in equation.invars} != {dtype} or equation.outvars[0].aval.dtype not in (dtype, bool):
+        return None
+    return _OF_ANY_NUMBER.get(name) or (_OF_FLOATS if dtype.kind == "f" else _OF_INTEGERS).get(name)
+
+
+def _integer_power(equation: Any) -> Callable[..., Any]:
+    exponent = equation.params["y"]
+    return np.square if exponent == 2 else lambda array: np.power(array, exponent)
+
+
+def _select(equation: Any) -> Callable[..., Any] | None:
+    flag = equation.invars[0].aval
+    if flag.dtype != bool or len(equation.invars) != 3:
+        return None
+    if flag.shape:
+        return lambda flag, if_false, if_true: np.where(flag, if_true, if_false)
+    return lambda flag, if_false, if_true: if_true if flag else if_false
+
+
+def _convert(equation: Any) -> Callable[..., Any] | None:
+    old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    if old.kind == "f" and new.kind in "iu":  # NumPy does not say what becomes of a float that is out of range.
+        return None
+    return lambda array: array.astype(new, copy=False)
+
+
+def _iota(equation: Any) -> Callable[..., Any]:
+    result, axis = equation.outvars[0].aval, equation.params["dimension"]
+    return lambda: np.broadcast_to(np.indices(result.shape, result.dtype, sparse=True)[axis], result.shape)
+
+
+def _reduce(equation: Any) -> Callable[..., Any] | None:
+    name, source = equation.primitive.name, equation.invars[0].aval
+    if name in ("reduce_and", "reduce_or") and source.dtype != bool:
+        return None
+    reduce = functools.partial(_REDUCTIONS[name].reduce, axis=tuple(equation.params["axes"]), dtype=source.dtype)
+    if source.size or name not in ("reduce_max", "reduce_min"):
+        return reduce
+    identity = -np.inf if name == "reduce_max" else np.inf
+    return functools.partial(reduce, initial=identity) if source.dtype.kind == "f" else None
+
+
+def _place_of_extreme(equation: Any) -> Callable[..., Any]:
+    find, (axis,), dtype = getattr(np, equation.primitive.name), equation.params["axes"], equation.outvars[0].aval.dtype
+    return lambda array: find(array, axis).astype(dtype)
+
+
+def _running_sum(equation: Any) -> Callable[..., Any]:
+    axis = equation.params["axis"]
+    flipped = (axis,) if equation.params["reverse"] else ()
+    return lambda array: np.flip(np.cumsum(np.flip(array, flipped), axis, array.dtype), flipped)
+
+
+def _sort(equation: Any) -> Callable[..., Any]:
+    axis, keys = equation.params["dimension"], equation.params["num_keys"]
+
+    def in_order(*arrays: Any) -> list[np.ndarray]:
+        order = np.lexsort(arrays[:keys][::-1], axis)
+        return [np.take_along_axis(array, order, axis) for array in arrays]
+
+    return in_order
+
+
+def _top(equation: Any) -> Callable[..., Any] | None:
+    axis, count = equation.params.get("axis", -1), equation.params["k"]
+
+    def top(array: Any) -> tuple[np.ndarray, np.ndarray]:
+        places = np.lexsort((-array, ~np.isnan(array)), axis).take(range(count), axis)  # NaN counts as the largest.
+        return np.take_along_axis(array, places, axis), places.astype(equation.outvars[1].aval.dtype)
+
+    return top if equation.invars[0].aval.dtype.kind == "f" else None
+
+
+RULES: dict[str, Callable[[Any], Callable[..., Any] | None]] = {
+    **dict.fromkeys([*_OF_ANY_NUMBER, *_OF_FLOATS], _entrywise),
+    **dict.fromkeys(_REDUCTIONS, _reduce),
+    "argmax": _place_of_extreme,
+    "argmin": _place_of_extreme,
+    "convert_element_type": _convert,
+    "cumsum": _running_sum,
+    "integer_pow": _integer_power,
+    "iota": _iota,
+    "scatter": indexing.scatter,
+    "scatter-add": indexing.scatter,
+    "select_n": _select,
+    "sort": _sort,
+    "top_k": _top,
+}
