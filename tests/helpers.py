@@ -25,12 +25,12 @@ def lane(tree, index):
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that gains the name of each function that XLA compiles."""
+    """Yields a list that gains an entry whenever XLA compiles."""
     seen = []
 
-    def listen(event, seconds, fun_name=None, **_):
+    def listen(event, seconds, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(fun_name)
+            seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

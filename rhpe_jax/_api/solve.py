@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from rhpe_jax._analysis.meshes import staged
 from rhpe_jax._api.arguments import in_order_of
 from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, prepare
 from rhpe_jax._api.solution import Note, Report, Solution
@@ -128,10 +129,10 @@ def _compiled_pass(plan: Plan, layouts: Layouts) -> Callable[[Inputs, loop.State
 @functools.lru_cache(maxsize=_COMPILED_SOLVERS)
 def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
-    flatten_inputs = jax.jit(functools.partial(flat_inputs, plan, layouts))
-    loop_alone = jax.jit(functools.partial(lifted.run, plan))  # Traced once, however many rules call it.
+    flatten_inputs = staged(functools.partial(flat_inputs, plan, layouts))
+    loop_alone = staged(functools.partial(lifted.run, plan))  # Traced once, however many rules call it.
     run = differentiable(plan, quick_when_called_plainly(loop_alone, batchable(plan.structure, loop_alone)))
-    shape_result = jax.jit(functools.partial(_solution, plan, layouts))
+    shape_result = staged(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:
         with own_settings():

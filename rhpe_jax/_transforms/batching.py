@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.sharding import AbstractMesh, AxisType, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from rhpe_jax._analysis.meshes import mesh_of, portable
 from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._kernel.call import in_one_kernel, is_self_contained, qualifies
@@ -24,9 +25,6 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
     Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
     small quadratic problem that cannot be one kernel: its time goes to launches, and its lanes take like steps.
     """
-    small = (
-        structure.is_quadratic and structure.variables * (structure.variables + structure.row_count) <= _CHUNKED_ENTRIES
-    )
     wrapped = jax.custom_batching.custom_vmap(in_one_kernel(solve))
 
     @wrapped.def_vmap
@@ -41,28 +39,39 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
             sources = iter(shared), iter(lane)
             return function(*jax.tree.unflatten(tree, [next(sources[flag]) for flag in flags]))
 
-        def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
-            return lax.map(functools.partial(one, wrapped, shared), lanes)
-
-        def on_cpu(one_kernel: bool, shared: list[Any], lanes: list[Any]) -> Any:
-            # A remainder would compile the loop a second time.
-            chunks_fit = small and len(lanes[0]) > _CHUNK and len(lanes[0]) % _CHUNK == 0
-            if chunks_fit and not one_kernel:
-                return _in_chunks(functools.partial(one, solve, shared), lanes)
-            return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn, is_batch=True))(shared, lanes)
-
-        def on_one_device(shared: list[Any], lanes: list[Any]) -> Any:
-            side_by_side: Callable[..., Any] = jax.vmap(functools.partial(one, solve), (None, 0))
-            program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
-            if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
-                side_by_side = deferred(side_by_side, shapes)
-            cpu = functools.partial(on_cpu, qualifies(program))
-            return lax.platform_dependent(shared, lanes, cpu=cpu, default=side_by_side)
-
-        result = _across_devices(on_one_device, size, shared, lanes)
+        if axes := _axes_to_split(lanes):
+            one_lane = portable(functools.partial(one, solve), shared, list(map(_type_of_a_lane, lanes)))
+            result = _across_devices(jax.vmap(batchable(structure, one_lane), (None, 0)), axes, shared, lanes)
+        else:
+            bare, ruled = functools.partial(one, solve), functools.partial(one, wrapped)
+            result = _on_one_device(structure, bare, ruled, shared, lanes)
         return result, jax.tree.map(lambda _: True, result)
 
     return jax.jit(wrapped)
+
+
+def _on_one_device(
+    structure: Structure, solve: Callable[..., Any], wrapped: Callable[..., Any], shared: list[Any], lanes: list[Any]
+) -> Any:
+    """Both functions take the shared arguments and those of one lane. `wrapped` has the batching rule."""
+    size, entries = len(lanes[0]), structure.variables * (structure.variables + structure.row_count)
+
+    def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
+        return lax.map(functools.partial(wrapped, shared), lanes)
+
+    def on_cpu(one_kernel: bool, shared: list[Any], lanes: list[Any]) -> Any:
+        # A remainder would compile the loop a second time.
+        chunks_fit = structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0
+        if chunks_fit and not one_kernel:
+            return _in_chunks(functools.partial(solve, shared), lanes)
+        return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn, is_batch=True))(shared, lanes)
+
+    side_by_side: Callable[..., Any] = jax.vmap(solve, (None, 0))
+    program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
+    if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
+        side_by_side = deferred(side_by_side, shapes)
+    cpu = functools.partial(on_cpu, qualifies(program))
+    return lax.platform_dependent(shared, lanes, cpu=cpu, default=side_by_side)
 
 
 def _in_chunks(function: Callable[[Any], Any], lanes: list[Any]) -> Any:
@@ -72,22 +81,35 @@ def _in_chunks(function: Callable[[Any], Any], lanes: list[Any]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), chunks)
 
 
-def _across_devices(function: Callable[[Any, Any], Any], size: int, shared: list[Any], lanes: list[Any]) -> Any:
-    """Gives each device its own lanes and its own loop. Left to the compiler, the devices would confer at each pass."""
-    meshes = [jax.typeof(lane).sharding.mesh for lane in lanes]
-    mesh = max(meshes, key=lambda mesh: mesh.size)
-    axes = tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind != AxisType.Manual)
+def _axes_to_split(lanes: list[Any]) -> tuple[str, ...]:
+    """On an explicit mesh, the types say how the lanes are sharded. On an automatic one, any axis may serve."""
+    mesh = mesh_of(lanes)
+    named = next(filter(None, (jax.typeof(lane).sharding.spec[0] for lane in lanes)), mesh.auto_axes)
+    axes = named if isinstance(named, tuple) else (named,)
     devices = math.prod(mesh.shape[name] for name in axes)
-    if devices == 1 or size % devices:
-        return function(shared, lanes)
-    split = PartitionSpec(axes)
+    return () if devices == 1 or len(lanes[0]) % devices else axes
+
+
+def _across_devices(
+    function: Callable[[Any, Any], Any], axes: tuple[str, ...], shared: list[Any], lanes: list[Any]
+) -> Any:
+    """Gives each device its own lanes and its own loop. Left to the compiler, the devices would confer at each pass."""
+    mesh, whole, split = mesh_of(lanes), PartitionSpec(), PartitionSpec(axes)
+    if mesh.are_all_axes_explicit:
+        shared, lanes = jax.reshard(shared, NamedSharding(mesh, whole)), jax.reshard(lanes, NamedSharding(mesh, split))
+    names = {*mesh.auto_axes, *mesh.explicit_axes}
     return jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, axis_names=set(axes), check_vma=False
+        function, mesh=mesh, in_specs=(whole, split), out_specs=split, axis_names=names, check_vma=False
     )(shared, lanes)
 
 
+def _type_of_a_lane(lanes: Any) -> Any:
+    whole = jax.typeof(lanes)
+    return whole.update(shape=whole.shape[1:], sharding=whole.sharding.update(spec=whole.sharding.spec[1:]))
+
+
 def without_automatic_mesh() -> AbstractContextManager[Any]:
-    """A jaxpr that is traced under `jax.set_mesh` records that mesh, and could not run in the `shard_map` above."""
+    """A jaxpr that is traced under `jax.set_mesh` records that mesh, which would bind the analyses to it."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         return nullcontext()
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from rhpe_jax._analysis.meshes import staged
 from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest
 from rhpe_jax._core.cones.cone import Frame
 from rhpe_jax._core.cones.product import Weights
@@ -40,7 +41,7 @@ class _Refinement(NamedTuple):
 
 
 def differentiable(plan: Plan, solve: Solver) -> Solver:
-    wrapped, tangents_of = jax.custom_jvp(solve), jax.jit(functools.partial(_tangents, plan))
+    wrapped, tangents_of = jax.custom_jvp(solve), staged(functools.partial(_tangents, plan))
 
     @own_settings()
     def rule(primals: tuple[Data, Controls], tangents: tuple[Data, Controls]) -> tuple[Result, Result]:

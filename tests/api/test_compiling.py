@@ -45,9 +45,9 @@ def test_a_small_solver_is_compiled_in_stages_as_it_is_used(monkeypatch):
     for k in range(12):
         with compilations() as seen:
             solutions.append(rhpe.solve(lambda x, k=k: to_twos(x) + (k + 0.5) * to_twos(x[::-1]), ball, np.zeros(2)))
-        compiled.append(seen.count("jit(run)") + seen.count("jit(call)"))
-    unoptimised = compiled.index(1)
-    assert unoptimised > 1 and compiled[unoptimised:] == [1, 0, 1] + [0] * (9 - unoptimised)
+        compiled.append(len(seen))
+    unoptimised = compiled.index(1, 1)
+    assert unoptimised > 2 and compiled[unoptimised:] == [1, 0, 1] + [0] * (9 - unoptimised)
     assert_allclose([sol.x for sol in solutions], HALF, atol=1e-8)
     assert len({tuple(map(jax.typeof, jax.tree.leaves(sol))) for sol in solutions}) == 1
 

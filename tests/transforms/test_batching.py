@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import re
 import weakref
@@ -153,12 +154,19 @@ def test_sharded_batches_agree_and_do_not_communicate(how):
     )
 
 
-@pytest.mark.parametrize("how", ["shard_map", "auto", "explicit"])
+@pytest.mark.parametrize("how", ["shard_map", "auto", "explicit", "explicit on one of two axes"])
 def test_sharded_gradient_of_a_shared_parameter(how):
     mesh, targets = _mesh(AxisType.Explicit if how == "explicit" else AxisType.Auto), np.abs(TARGETS[[0, 2, 4, 6]])
+    context = jax.set_mesh
+    if "two axes" in how:
+        mesh, context = jax.make_mesh((2, 2), ("other", "batch"), (AxisType.Explicit,) * 2), contextlib.nullcontext
+
+    def soft_distance(x, target):
+        """Its inner `jit` and its derivative rule each hold types of their own, which name a mesh."""
+        return jnp.logaddexp(jnp.where(target[0] > -9, distance(x, target), 0), 0)
 
     def lanes(scale, targets):
-        return jax.vmap(lambda target: rhpe.solve(distance, lambda x, _: ball(x / scale), jnp.zeros(2), (target,)).x)(
+        return jax.vmap(lambda t: rhpe.solve(soft_distance, lambda x, _: ball(x / scale), jnp.zeros(2), (t,)).x)(
             targets
         )
 
@@ -166,9 +174,9 @@ def test_sharded_gradient_of_a_shared_parameter(how):
         lanes = jax.shard_map(
             lanes, mesh=mesh, in_specs=(PartitionSpec(), PartitionSpec("batch")), out_specs=PartitionSpec("batch")
         )
-    with jax.set_mesh(mesh):
+    with context(mesh):
         found = jax.jit(jax.grad(lambda *inputs: lanes(*inputs).sum()))(
-            0.5, jax.device_put(targets, PartitionSpec("batch"))
+            0.5, jax.device_put(targets, NamedSharding(mesh, PartitionSpec("batch")))
         )
     assert_allclose(found, np.sum(targets / np.linalg.norm(targets, axis=1, keepdims=True)), atol=1e-7)
 
