@@ -1,14 +1,17 @@
 """Cholesky's factor and its solves, as loops that need no library."""
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import pick, put, window
+from rhpe_jax._core.arrays import LANES, pick, put, window
 from rhpe_jax._kernel.products import accumulated
 
 _HEIGHT = 10  # The most rows in a panel.
+_STAGE = 3  # The usual count of panels in a stage. Each stage is compiled on its own.
 _ONE_PANEL = 24  # Up to this order, panels only add to the code.
 
 
@@ -28,23 +31,30 @@ def cholesky(matrix: Array) -> Array:
 
 
 def _by_panels(matrix: Array) -> _Rows:
+    """In stages, each of which leaves out the columns before its first pivot."""
     count = -(-len(matrix) // _HEIGHT)
     height = -(-len(matrix) // count)
     order = count * height
     padded = jnp.pad(matrix, (0, order - len(matrix))) + jnp.diag(jnp.arange(order) >= len(matrix))
+    stages = max(1, round(count / _STAGE))
     panels = padded.reshape(count, height, order)
+    found = _Rows(jnp.zeros_like(panels), jnp.array(False))
+    for first, end in itertools.pairwise(round(stage * count / stages) for stage in range(stages + 1)):
+        found = lax.fori_loop(first, end, functools.partial(_add_panel, panels, first * height // LANES * LANES), found)
+    return _Rows(found.upper.reshape(order, order), found.failed)
 
-    def add_panel(index: Array, so_far: _Rows) -> _Rows:
-        def subtract(earlier: Array, rest: Array) -> Array:
-            rows = pick(so_far.upper, earlier)
-            return accumulated(rest, -window(rows, index * height, height, 1), rows)
 
-        rest = lax.fori_loop(0, index, subtract, pick(panels, index))
-        panel, failed = _eliminated(rest, index * height, so_far.failed)
-        return _Rows(put(so_far.upper, index, panel), failed)
+def _add_panel(panels: Array, skipped: int, index: Array, so_far: _Rows) -> _Rows:
+    height = panels.shape[1]
 
-    upper, failed = lax.fori_loop(0, count, add_panel, _Rows(jnp.zeros_like(panels), jnp.array(False)))
-    return _Rows(upper.reshape(order, order), failed)
+    def subtract(earlier: Array, rest: Array) -> Array:
+        rows = pick(so_far.upper, earlier)
+        return accumulated(rest, -window(rows, index * height, height, 1), rows[:, skipped:])
+
+    rest = lax.fori_loop(0, index, subtract, pick(panels, index)[:, skipped:])
+    panel, failed = _eliminated(rest, index * height - skipped, so_far.failed)
+    corner = index, jnp.zeros_like(index), jnp.full_like(index, skipped)
+    return _Rows(lax.dynamic_update_slice(so_far.upper, panel[None], corner, allow_negative_indices=False), failed)
 
 
 def _eliminated(panel: Array, first: Array | int, failed: Array) -> _Rows:

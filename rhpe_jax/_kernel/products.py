@@ -18,10 +18,9 @@ from jax import Array, lax
 
 from rhpe_jax._core.arrays import LANES, summed, window
 
-# The terms of a matrix product that are summed in registers for each pass over a narrow result, and over a wide one.
-_NARROW, _NARROW_TERMS, _WIDE_TERMS = 32, 10, 8
+_TERMS = (10, 12, 11, 9, 8)  # Of a matrix product, that can be summed in registers for each pass over the result.
 _WRITTEN_OUT = 4  # A reduction of this many terms needs no loop.
-_STRIPS, _LEAST_STRIP = 3, 12  # They leave out a third of a symmetric product.
+_LEAST_STRIPPED, _STRIP = 36, 19  # The least order at which a symmetric product is cut into strips, and their height.
 
 
 def dot(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array:
@@ -61,14 +60,14 @@ def upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
 
 def upper_gram_by_strips(matrix: Array, _: Array, weights: Array, **__: Any) -> Array:
     order = matrix.shape[1]
-    strips = _STRIPS if order >= _STRIPS * _LEAST_STRIP else 1
+    strips = max(3, round(order / _STRIP)) if order >= _LEAST_STRIPPED else 1
     starts = [LANES * round(strip * order / strips / LANES) for strip in range(strips)]
     return _by_strips(matrix, matrix, starts, weights)
 
 
 def _by_strips(left: Array, right: Array, starts: Sequence[int], weights: Array | None = None) -> Array:
     """Each strip of rows of left' right starts at the diagonal, and has zeros before."""
-    terms = min(len(right), _NARROW_TERMS if right.shape[1] <= _NARROW else _WIDE_TERMS)
+    terms = min(len(right), min(_TERMS, key=lambda terms: len(right) % terms))  # A remainder is more to compile.
     (count, odd), spans = divmod(len(right), terms), list(itertools.pairwise([*starts, left.shape[1]]))
 
     def add(first: Array | int, length: int, strips: list[Array]) -> list[Array]:
@@ -86,8 +85,9 @@ def _by_strips(left: Array, right: Array, starts: Sequence[int], weights: Array 
 
 
 def accumulated(so_far: Array, left: Array, right: Array) -> Array:
-    """With left' right added, for one chunk."""
-    return summed([so_far, *(left[k][:, None] * right[k] for k in range(len(left)))])
+    """With left' right added, for one chunk. In two sums, since each addition must wait for the one before it."""
+    terms = [so_far, *(left[k][:, None] * right[k] for k in range(len(left)))]
+    return summed(terms[::2]) + summed(terms[1::2]) if len(left) else so_far
 
 
 def reduce_sum(array: Array, *, axes: Sequence[int], **_: Any) -> Array:
