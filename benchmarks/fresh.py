@@ -33,7 +33,7 @@ def _use_float64():
     jax.config.update("jax_enable_x64", True)
 
 
-def _first_call(solver, jitted, cache):
+def _first_call(solver, jitted, cache, calls=1):
     from benchmarks import peers
 
     if cache:
@@ -41,18 +41,24 @@ def _first_call(solver, jitted, cache):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     case = Case("qp", 10, 20)
     solve = case.solve if solver == "rhpe" else functools.partial(peers.qpax_solve, solver_tol=1e-6)
-    return timed(jax.jit(solve) if jitted else solve, jax.device_put(case.data(0)))[1]
+    solve, data = jax.jit(solve) if jitted else solve, jax.device_put(case.data(0))
+    return [timed(solve, data)[1] for _ in range(calls)][-1]
 
 
 def first_calls():
     print_header("First call on qp (10, 20), in seconds", "call", "rhpe", "qpax", "ratio")
     with tempfile.TemporaryDirectory() as cache:
-        ways = {"plain": (False, None), "under `jit`": (True, None), "under `jit`, from the cache": (True, cache)}
+        ways = {
+            "plain": (False, None),
+            "plain, the second time": (False, None, 2),
+            "under `jit`": (True, None),
+            "under `jit`, from the cache": (True, cache),
+        }
         for name, way in ways.items():
             # The median leaves out the run that fills the cache.
             runs = [[in_new_process(_first_call, solver, *way) for solver in ("rhpe", "qpax")] for _ in range(3)]
             ours, theirs = np.median(runs, axis=0)
-            print_row(name, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}")
+            print_row(name, figure(ours), figure(theirs), f"{ours / theirs:.2f}")
 
 
 def _large(case):

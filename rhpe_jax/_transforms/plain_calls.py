@@ -15,7 +15,7 @@ from rhpe_jax._kernel.call import is_tested_version, qualifies
 from rhpe_jax._outer.loop import Result
 from rhpe_jax._verdict.status import Status
 
-_STEPS_PER_EQUATION = 1000  # NumPy takes this many in about the time that XLA needs to compile one equation.
+_STEPS_PER_EQUATION = 500  # NumPy takes this many in about the time that XLA needs to compile one equation.
 _QUICK_CALLS = 1000  # By then unoptimised code may have lost as much time as optimising it takes.
 # Each piece of work that is moved out of a loop would be one more kernel to compile.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "while-loop-invariant-code-motion"}

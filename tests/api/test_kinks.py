@@ -94,12 +94,13 @@ def test_a_flipped_sign_is_never_solved_at_a_wrong_point(seed):
     rng = np.random.default_rng(100 + seed)
     (a, _), (b, _), starts = random_term(rng), random_term(rng), 3 * rng.normal(size=(12, 4))
 
-    def solve(x0, sign):
-        return rhpe.solve(lambda x: a(x) + (sign if seed % 2 else -1) * b(x) + 9 * x @ x, None, x0)
+    def solve(x0, sign=-1):
+        return rhpe.solve(lambda x: a(x) + sign * b(x) + 9 * x @ x, None, x0)
 
-    sol = (
-        jax.vmap(solve, (0, None))(starts, jnp.array(-1.0)) if seed % 2 == 0 else jax.vmap(solve)(starts, -np.ones(12))
-    )
+    if seed % 4 == 1:  # The sign is traced.
+        sol = jax.vmap(solve)(starts, -np.ones(12))
+    else:
+        sol = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, starts))
     cloud = jax.vmap(lambda x: a(x) - b(x) + 9 * x @ x)(jnp.vstack([sol.x, rng.normal(size=(20_000, 4)) / 3]))
     assert np.all(sol.value[sol.success] <= np.nanmin(cloud) + 1e-6) and Status.INFEASIBLE not in sol.status.tolist()
 
