@@ -91,8 +91,10 @@ def gather(equation: Any) -> Callable[..., Any] | None:
     return None
 
 
-def scatter(equation: Any) -> Callable[..., Any]:
+def scatter(equation: Any) -> Callable[..., Any] | None:
     write = np.add.at if equation.primitive.name == "scatter-add" else np.put
+    if write is np.put and equation.params["update_jaxpr"] is not None:  # From `.at[].apply`.
+        return None
     targets = _remembering(scatter_targets, equation)
 
     def scattered(array: Any, indices: Any, updates: Any) -> np.ndarray:

@@ -18,6 +18,8 @@ def _broadcast(equation: Any) -> Callable[..., Any] | None:
     source, result = equation.invars[0].aval, equation.outvars[0].aval
     shape, lengths = result.shape, dict(zip(equation.params["broadcast_dimensions"], source.shape, strict=True))
     aligned = [lengths.get(axis, 1) for axis in range(result.ndim)]
+    if list(lengths) != sorted(lengths):  # It transposes too.
+        return None
     if source.size == result.size:
         return lambda array: array.reshape(shape)
     if result.size > _COPIED:

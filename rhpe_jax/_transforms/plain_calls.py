@@ -51,7 +51,7 @@ class _Traced:
     def __init__(self, program: Any, shapes: Result):
         self._program, self._tree = program, jax.tree.structure(shapes)
         self._routine: Callable[..., Any] | None = None
-        if is_tested_version():
+        if is_tested_version():  # Another could give a primitive a parameter that its rule does not read.
             with contextlib.suppress(Unsupported):
                 self._routine = interpreted(program, Budget(_STEPS_PER_EQUATION * sum(1 for _ in equations(program))))
 
