@@ -158,7 +158,7 @@ def test_indices_that_change_within_a_loop():
         lambda x: jnp.outer(jnp.tile(x, 99), jnp.tile(x, 99)),
         lambda x: lax.pad(x, 0.0, [(-1, 0, 0)]),
         lambda x: x.at[0].apply(jnp.exp),
-        lambda x: lax.broadcast_in_dim(jnp.outer(x, x + 1), (3, 3), (1, 0)),
+        lambda x: lax.broadcast_in_dim(jnp.outer(x, x[:2]), (2, 3), (1, 0)),
         lambda x: jax.debug.print("{}", x),
         lambda x: lax.fori_loop(0, 2, lambda i, _: jax.debug.print("{}", x), None),
         jax.vmap(lambda x: lax.while_loop(lambda x: x < 9, jnp.exp, x)),
