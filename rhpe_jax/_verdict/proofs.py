@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import epsilon, finite_or, inner, largest, scramble
+from rhpe_jax._core.arrays import count, epsilon, finite_or, inner, largest, scramble
 from rhpe_jax._core.cones.product import Weights
-from rhpe_jax._core.control_flow import when
+from rhpe_jax._core.control_flow import alike, when, while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
 from rhpe_jax._measures.residuals import Allowance
@@ -21,11 +21,18 @@ from rhpe_jax._measures.units import Units
 
 _INVERSE_ITERATIONS, _ROW_REFINEMENTS = 3, 2
 _RUNAWAY = 10  # A step of this many first lengths may be a ray.
+_DISTANCES = np.array([1e2, 1e5, 1e8, 1e12, np.inf])  # At which a ray is tested, in multiples of the way travelled.
+_LAPS = 6  # Of that test. Round-off could pass for a falling slope in one, but hardly in all.
 
 
 class Proof(NamedTuple):
     holds: Array
     vector: Array
+
+
+class _Test(NamedTuple):
+    tries: Array
+    passed: Array
 
 
 def _cancellation(like: Array) -> float:
@@ -111,27 +118,34 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array) -> Proof:
     start = jnp.clip(point.x, -(inside := epsilon(ray) ** 0.5 * horizon), inside)
     slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
+    allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
-    distances = jnp.minimum(travelled * np.array([1e2, 1e5, 1e8, 1e12, np.inf], ray.dtype), horizon)
-    slopes, blur = _slopes_along(problem, start, ray, distances)
-    # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
-    falls &= jnp.all((slopes - blur)[:, 0] <= 0.5 * slope * travelled / (travelled + distances))
-    tightening = jnp.where(binding, jnp.abs(jax.vmap(problem.project_dual)(slopes[:, 1:])) - blur[:, 1:], 0.0)
-    return Proof(
-        falls & jnp.all(tightening <= tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))), ray
-    )
+    def test(old: _Test) -> _Test:
+        lap, place = lax.div(old.tries, count(len(_DISTANCES))), lax.rem(old.tries, count(len(_DISTANCES)))
+        distance = jnp.minimum(travelled * jnp.asarray(_DISTANCES, ray.dtype)[place], horizon)
+        slopes, blur = _slopes_along(problem, start, ray, distance, jnp.sqrt(1 + lap.astype(ray.dtype) / 3))
+        # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
+        still_falls = slopes[0] - blur[0] <= 0.5 * slope * travelled / (travelled + distance)
+        tightening = jnp.where(binding & (lap == 0), jnp.abs(problem.project_dual(slopes[1:])) - blur[1:], 0.0)
+        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed))
+
+    first = alike(_Test(count(), falls), ray)
+    return Proof(while_loop(lambda old: old.passed & (old.tries < _LAPS * len(_DISTANCES)), test, first).passed, ray)
 
 
-def _slopes_along(problem: Problem, x: Array, ray: Array, distances: Array) -> tuple[Array, Array]:
-    """The slopes of f and the rows at each distance, and their round-off, judged by a ray that nothing cancels on."""
+def _slopes_along(problem: Problem, x: Array, ray: Array, distance: Array, stretch: Array) -> tuple[Array, Array]:
+    """The slopes of f and the rows at a distance, and their round-off, judged by a ray that nothing cancels on.
 
-    def slopes(direction: Array, distance: Array) -> Array:
+    That misses terms which cancel within one variable's slope. But they round differently for each `stretch`.
+    """
+
+    def slopes(direction: Array) -> Array:
         # A ray that came out as NaN proves nothing, but the functions must not see it.
         far_out = problem.box.clip(finite_or(x + distance * direction, x))
-        return problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), far_out)(direction)
+        rates = problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), far_out)
+        return rates(stretch * direction) / stretch
 
     scrambled = ray * scramble(ray)
-    scrambled = jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)
-    true, other = jax.vmap(jax.vmap(slopes, (None, 0)), (0, None))(jnp.stack([ray, scrambled]), distances)
+    true, other = jax.vmap(slopes)(jnp.stack([ray, jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)]))
     return true, 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rhpe_jax import Adaptive
+from rhpe_jax import Adaptive, Status, solve
 from rhpe_jax._api.preparation import Settings, flat_inputs, prepare
 from rhpe_jax._api.tracing import Statement
 from rhpe_jax._core.problem import Problem
@@ -59,6 +59,26 @@ def test_an_objective_that_turns_up_again_has_no_ray(far):
 def test_a_row_stops_a_ray_however_slack_it_is(far):
     assert not proves_a_ray(linear, floor, far, 1.0)
     assert far > 1e100 or proves_a_ray(linear, floor, far, np.inf)
+
+
+def test_round_off_within_one_slope_is_no_ray(float32):
+    @jax.jit
+    def status(pull, weights, rates):
+        def f(x):
+            return weights @ jax.nn.softplus(rates @ x) - pull @ x
+
+        return solve(f, lambda x: jnp.append(x[1:], -x[1:]) - 1, jnp.zeros(3)).status
+
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        weights, rates = np.float32(rng.uniform(0.1, 1, 6)), np.float32(rng.normal(size=(6, 3)))
+        rates[:, 0] = abs(rates[:, 0])
+        # Far along x[0], the slope is `level - pull`. Rounding the pull down leaves f bounded, but only just.
+        level = np.float64(weights) @ rates[:, 0]
+        pull = np.float32([level, *weights @ rates[:, 1:] + rng.normal(size=2)])
+        pull[0] = pull[0] if pull[0] <= level else np.nextafter(pull[0], np.float32(0))
+        assert status(pull, weights, rates) != Status.UNBOUNDED
+        assert status(pull * np.float32(1.1), weights, rates) == Status.UNBOUNDED
 
 
 def test_a_value_that_is_lost_to_rounding_fails_the_audit():
