@@ -15,6 +15,7 @@ _DRIFT = 100.0  # Units that are off by less than this cost fewer steps than mea
 _STRETCH = 1e3  # The most that one jam adds to a length.
 _DUST = 1e-12  # A right-hand side this small beside its row's coefficients is round-off, and sets no scale.
 _ROUNDINGS_IN_A_CONSTANT = 1e10  # The size of a row that does not depend on x, so that its round-off passes.
+_ROUNDINGS_IN_A_SLOPE = 16
 
 
 class Units(NamedTuple):
@@ -25,6 +26,7 @@ class Units(NamedTuple):
     first_length: Array  # As measured at the start. Diverging iterates inflate the others, but not these.
     first_row: Array
     first_value: Array
+    slope_noise: Array  # In f's gradient, wherever the terms that made it up at the start cancel.
     least_length: Array  # Raised while Newton's steps are cut short on their way much further.
     least_value: Array  # Raised far above the objective's effect when only a feasible point is wanted.
 
@@ -55,6 +57,7 @@ def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
         first_length=0 * ones,
         first_row=jnp.ones_like(point.y),
         first_value=one,
+        slope_noise=0 * ones,
         least_length=0 * ones,
         least_value=least_value * one,
     )
@@ -100,7 +103,8 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     length = _length(span, jnp.minimum(width, objective.distance_to_change(value)), extent, old)
     sizes = model.jacobian.row_sizes(length)
     row = _row(model.problem, point, sizes)
-    firsts = choose(first, (length, row, value), (old.first_length, old.first_row, old.first_value))
+    now = length, row, value, _ROUNDINGS_IN_A_SLOPE * epsilon(value) * objective.slope
+    firsts = choose(first, now, (old.first_length, old.first_row, old.first_value, old.slope_noise))
     overstatement = _overstatement(model, length, sizes, row)
     return Units(length, row, value, overstatement, *firsts, old.least_length, old.least_value)
 

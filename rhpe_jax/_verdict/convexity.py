@@ -54,7 +54,8 @@ def _slope_falls(model: Model, point: Point, units: Units) -> Array:
         x = problem.box.clip(point.x + jnp.asarray(_DISTANCES, direction.dtype)[old.tries] * direction)
         x = jnp.where(jnp.isfinite(x), x, point.x)
         step, gradient = x - point.x, jax.grad(problem.objective)(x)
-        noise = _ROUNDINGS * epsilon(x) * inner(jnp.abs(gradient) + jnp.abs(point.gradient), jnp.abs(step))
+        blur = _ROUNDINGS * epsilon(x) * (jnp.abs(gradient) + jnp.abs(point.gradient)) + units.slope_noise
+        noise = inner(blur, jnp.abs(step))
         least = allowance / 4 * inner(step, step / units.metric_x)
         return _Probe(old.tries + 1, inner(gradient - point.gradient, step) < -noise - least)
 

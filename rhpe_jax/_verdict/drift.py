@@ -3,17 +3,27 @@
 Out there f is a difference of giants. The residuals and the slopes look perfect, so only values can show the fault.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, largest, scramble
-from rhpe_jax._core.problem import Point
+from rhpe_jax._core.arrays import epsilon, inner, largest, scramble
+from rhpe_jax._core.control_flow import alike, while_loop
+from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.units import Units
 
 _FAR = 0.25  # A variable has drifted once it is its first length over epsilon to this power.
 _PULL = 0.1  # The share of an idle variable that is kept. A smaller move would be rounded in the same way.
 _ROUNDINGS = 100
+_STRIDE = 0.61  # The share of the way that is left after each sample. No round number, so each rounds differently.
+
+
+class _Walk(NamedTuple):
+    share: Array
+    value: Array
+    falls: Array
 
 
 def drifted(x: Array, units: Units) -> Array:
@@ -25,6 +35,13 @@ def pulled_back(x: Array, units: Units) -> Array:
 
 
 def blurs_value(model: Model, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
+    jumps = _jumps(model, point, forces, units, tolerance)
+    if model.problem.structure.is_quadratic:
+        return jumps
+    return jumps | _falls_on_the_way_back(model.problem, point, forces, units, tolerance)
+
+
+def _jumps(model: Model, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
     """Moves the drifted variables in a way that should not matter, and sees if f changes as rounding would make it."""
     x, noise = point.x, epsilon(point.x)
     idle = (forces + model.hessian.diagonal() * jnp.abs(x)) * jnp.abs(x) <= _PULL * tolerance
@@ -32,3 +49,23 @@ def blurs_value(model: Model, point: Point, forces: Array, units: Units, toleran
     change = jnp.abs(model.problem.objective(model.problem.box.clip(moved)) - point.value)
     rounding = _ROUNDINGS * noise * largest(x / units.first_length) * units.first_value
     return jnp.any(moved != x) & (change > tolerance) & (change < rounding)
+
+
+def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
+    """Whether the Lagrangian ever falls faster than its slope at x allows, which only rounding can make it do.
+
+    Far enough out, small terms are absorbed whole and the values look smooth. They are jagged where those terms return.
+    """
+    home = problem.box.clip(pulled_back(point.x, units))
+    way = point.x - home
+    slope = inner(point.lagrangian_gradient, way)
+    slack = tolerance + 8 * epsilon(way) * inner(forces, jnp.abs(point.x))
+
+    def stride(old: _Walk) -> _Walk:
+        x = problem.box.clip(home + (share := _STRIDE * old.share) * way)
+        value = problem.objective(x) + inner(point.y, jnp.where(point.y == 0, 0.0, problem.rows(x)))
+        least = old.value + (share - old.share) * slope - slack - _ROUNDINGS * epsilon(x) * jnp.abs(old.value)
+        return _Walk(share, value, value < least)
+
+    first = _Walk(jnp.ones_like(slope), point.value + inner(point.y, point.rows), jnp.array(False))
+    return while_loop(lambda old: ~old.falls & drifted(old.share * way, units).any(), stride, alike(first, point)).falls

@@ -33,6 +33,7 @@ class Proof(NamedTuple):
 class _Test(NamedTuple):
     tries: Array
     passed: Array
+    last_slope: Array
 
 
 def _cancellation(like: Array) -> float:
@@ -78,9 +79,11 @@ def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proo
     # A row whose right-hand side is infinite never stops a ray. Far enough out, any row can be as slack as that.
     binding = (point.rows > -far) | (model.jacobian.row_sizes(jnp.abs(point.x)) > far / 2)
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
-    return when(
-        running_away, lambda: _test_ray(model, point, _straighten(model, step, binding, units), binding), unproven
-    )
+
+    def attempt() -> Proof:
+        return _test_ray(model, point, _straighten(model, step, binding, units), binding, units)
+
+    return when(running_away, attempt, unproven)
 
 
 def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Array:
@@ -111,26 +114,31 @@ def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Arra
     return _leading(ray, jnp.where(still | box.blocks(ray), 0.0, jnp.abs(ray) / lengths))
 
 
-def _test_ray(model: Model, point: Point, ray: Array, binding: Array) -> Proof:
+def _test_ray(model: Model, point: Point, ray: Array, binding: Array, units: Units) -> Proof:
     problem, tolerance = model.problem, _cancellation(ray)
     horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
     # The slope far out is the same from any start, but only a start well inside the horizon can see where it turns.
     start = jnp.clip(point.x, -(inside := epsilon(ray) ** 0.5 * horizon), inside)
     slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
-    falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
+    noise = inner(units.slope_noise, jnp.abs(ray))
+    falls = slope + noise < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
     allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
     def test(old: _Test) -> _Test:
         lap, place = lax.div(old.tries, count(len(_DISTANCES))), lax.rem(old.tries, count(len(_DISTANCES)))
-        distance = jnp.minimum(travelled * jnp.asarray(_DISTANCES, ray.dtype)[place], horizon)
-        slopes, blur = _slopes_along(problem, start, ray, distance, jnp.sqrt(1 + lap.astype(ray.dtype) / 3))
+        stretch = jnp.sqrt(1 + lap.astype(ray.dtype) / 3)
+        distance = jnp.minimum(stretch * travelled * jnp.asarray(_DISTANCES, ray.dtype)[place], horizon)
+        slopes, blur = _slopes_along(problem, start, ray, distance, stretch)
+        # The nearest slope must stand clear of round-off. A further one may hide in it, if the last could have.
+        may_hide = (old.last_slope > 0.5 * slope) | (blur[0] > -0.25 * slope)
+        doubt = jnp.where(place == 0, jnp.minimum(blur[0], noise), jnp.where(may_hide, -blur[0], 0.0))
         # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
-        still_falls = slopes[0] - blur[0] <= 0.5 * slope * travelled / (travelled + distance)
+        still_falls = slopes[0] + doubt < 0.5 * slope * travelled / (travelled + distance)
         tightening = jnp.where(binding & (lap == 0), jnp.abs(problem.project_dual(slopes[1:])) - blur[1:], 0.0)
-        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed))
+        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed), slopes[0])
 
-    first = alike(_Test(count(), falls), ray)
+    first = alike(_Test(count(), falls, slope), ray)
     return Proof(while_loop(lambda old: old.passed & (old.tries < _LAPS * len(_DISTANCES)), test, first).passed, ray)
 
 
