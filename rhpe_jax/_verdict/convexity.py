@@ -82,5 +82,7 @@ def _leaves_tangent(model: Model, point: Point, trial: Point, units: Units) -> A
     step = trial.x - point.x
     above = trial.rows - point.rows - model.jacobian.times(step)
     terms = jnp.abs(point.rows) + model.jacobian.row_sizes(jnp.abs(point.x) + jnp.abs(trial.x))
-    least = _allowance(step) / 8 * units.row * largest(step / units.length) ** 2 + _ROUNDINGS * epsilon(step) * terms
+    # Far out, a row's terms can cancel within J. Its size at the start still shows them.
+    noise = epsilon(step) * (_ROUNDINGS * terms + 4 * units.first_row * largest(point.x / units.first_length))
+    least = _allowance(step) / 8 * units.row * largest(step / units.length) ** 2 + noise
     return jnp.where(model.problem.is_equality, jnp.abs(above), -above) > least

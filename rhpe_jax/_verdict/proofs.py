@@ -33,7 +33,6 @@ class Proof(NamedTuple):
 class _Test(NamedTuple):
     tries: Array
     passed: Array
-    last_slope: Array
 
 
 def _cancellation(like: Array) -> float:
@@ -121,7 +120,7 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array, units: Uni
     start = jnp.clip(point.x, -(inside := epsilon(ray) ** 0.5 * horizon), inside)
     slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
     noise = inner(units.slope_noise, jnp.abs(ray))
-    falls = slope + noise < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
+    falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
     allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
@@ -130,15 +129,15 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array, units: Uni
         stretch = jnp.sqrt(1 + lap.astype(ray.dtype) / 3)
         distance = jnp.minimum(stretch * travelled * jnp.asarray(_DISTANCES, ray.dtype)[place], horizon)
         slopes, blur = _slopes_along(problem, start, ray, distance, stretch)
-        # The nearest slope must stand clear of round-off. A further one may hide in it, if the last could have.
-        may_hide = (old.last_slope > 0.5 * slope) | (blur[0] > -0.25 * slope)
-        doubt = jnp.where(place == 0, jnp.minimum(blur[0], noise), jnp.where(may_hide, -blur[0], 0.0))
+        # The slope must stand clear of round-off, until that has grown enough to hide a slope that was clear at first.
+        hidden = (place > 0) & (blur[0] > -0.25 * slope) & (slope < -noise)
+        doubt = jnp.where(hidden, -blur[0], jnp.minimum(blur[0], noise))
         # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
         still_falls = slopes[0] + doubt < 0.5 * slope * travelled / (travelled + distance)
         tightening = jnp.where(binding & (lap == 0), jnp.abs(problem.project_dual(slopes[1:])) - blur[1:], 0.0)
-        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed), slopes[0])
+        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed))
 
-    first = alike(_Test(count(), falls, slope), ray)
+    first = alike(_Test(count(), falls), ray)
     return Proof(while_loop(lambda old: old.passed & (old.tries < _LAPS * len(_DISTANCES)), test, first).passed, ray)
 
 
