@@ -31,7 +31,10 @@ _OF_FLOATS: dict[str, Callable[..., Any]] = {
     "rem": np.fmod,
     "rsqrt": lambda array: 1 / np.sqrt(array),
 }
-_OF_INTEGERS: dict[str, Callable[..., Any]] = {"rem": lambda a, b: np.where(b == 0, a, np.fmod(a, b))}
+_OF_INTEGERS: dict[str, Callable[..., Any]] = {
+    "div": lambda a, b: np.where(b == 0, ~b, (a - np.fmod(a, b)) // b),  # XLA rounds towards 0.
+    "rem": lambda a, b: np.where(b == 0, a, np.fmod(a, b)),
+}
 _REDUCTIONS: dict[str, np.ufunc] = {
     "reduce_and": np.logical_and,
     "reduce_max": np.maximum,

@@ -40,7 +40,7 @@ def of_floats(x):
 
 def of_integers(n):
     a, b = jnp.meshgrid(n, n)
-    binary = "add bitwise_and bitwise_or max min mul rem sub"
+    binary = "add bitwise_and bitwise_or div max min mul rem sub"
     return [getattr(lax, name)(a, b) for name in binary.split()], ~n, ~(n > 0), abs(n), n**3, n[5] + n[5], n * 0.5
 
 

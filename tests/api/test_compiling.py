@@ -39,7 +39,7 @@ def test_a_second_process_with_the_persistent_cache_compiles_nothing(tmp_path):
 
 
 def test_a_small_solver_is_compiled_in_stages_as_it_is_used(monkeypatch):
-    monkeypatch.setattr(plain_calls, "_STEPS_PER_EQUATION", 15)
+    monkeypatch.setattr(plain_calls, "_STEPS_PER_EQUATION", 10)
     monkeypatch.setattr(plain_calls, "_QUICK_CALLS", 2)
     compiled, solutions = [], []
     for k in range(12):
