@@ -41,18 +41,22 @@ def blurs_value(model: Model, point: Point, forces: Array, units: Units, toleran
     return jumps | _falls_on_the_way_back(model.problem, point, forces, units, tolerance)
 
 
+def _rounding(x: Array, units: Units) -> Array:
+    """The most that rounding could do to the value. A larger change is the function's own."""
+    return _ROUNDINGS * epsilon(x) * largest(x / units.first_length) * units.first_value
+
+
 def _jumps(model: Model, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
     """Moves the drifted variables in a way that should not matter, and sees if f changes as rounding would make it."""
     x, noise = point.x, epsilon(point.x)
     idle = (forces + model.hessian.diagonal() * jnp.abs(x)) * jnp.abs(x) <= _PULL * tolerance
     moved = jnp.where(drifted(x, units), x * jnp.where(idle, _PULL, 1 + 4 * noise * scramble(x)), x)
     change = jnp.abs(model.problem.objective(model.problem.box.clip(moved)) - point.value)
-    rounding = _ROUNDINGS * noise * largest(x / units.first_length) * units.first_value
-    return jnp.any(moved != x) & (change > tolerance) & (change < rounding)
+    return jnp.any(moved != x) & (change > tolerance) & (change < _rounding(x, units))
 
 
 def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
-    """Whether the Lagrangian ever falls faster than its slope at x allows, which only rounding can make it do.
+    """Whether the Lagrangian ever falls faster than its slope at x allows, and by as little as rounding would.
 
     Far enough out, small terms are absorbed whole and the values look smooth. They are jagged where those terms return.
     """
@@ -65,7 +69,7 @@ def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, units:
         x = problem.box.clip(home + (share := _STRIDE * old.share) * way)
         value = problem.objective(x) + inner(point.y, jnp.where(point.y == 0, 0.0, problem.rows(x)))
         least = old.value + (share - old.share) * slope - slack - _ROUNDINGS * epsilon(x) * jnp.abs(old.value)
-        return _Walk(share, value, value < least)
+        return _Walk(share, value, (value < least) & (value > least - _rounding(point.x, units)))
 
     first = _Walk(jnp.ones_like(slope), point.value + inner(point.y, point.rows), jnp.array(False))
     return while_loop(lambda old: ~old.falls & drifted(old.share * way, units).any(), stride, alike(first, point)).falls

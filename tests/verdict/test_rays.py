@@ -97,6 +97,10 @@ def test_a_value_that_is_lost_to_rounding_fails_the_audit():
     assert audited(lambda x, _: jnp.sum(1e-20 * x - jnp.log1p(x)), 1e20).passed
 
 
+def test_a_far_answer_stands_though_f_is_lower_beyond_a_pole():
+    assert audited(lambda x, _: jnp.sum(1 / (x - 1e7) + 4 * (x - 1e7) + jnp.exp(-x)), 1e7 + 0.5).passed
+
+
 def test_the_audit_sees_a_slope_beside_sharp_kinks():
     def two_kinks_and_a_slope(x, _):
         sharpness = np.array([1e9, 3e9])
