@@ -25,6 +25,21 @@ def float32():
         yield
 
 
+@pytest.fixture
+def without_machine(monkeypatch):
+    """XLA compiles every solve, as it does for large problems and on accelerators."""
+    from rhpe_jax._native import call, translation
+
+    def forget():
+        jax.clear_caches()
+        call.translation.cache_clear()
+
+    monkeypatch.setattr(translation, "machines", dict)
+    forget()
+    yield
+    forget()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled kernel holds memory mappings, and a process may have only so many."""

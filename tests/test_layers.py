@@ -10,7 +10,7 @@ LAYERS = [
     "_core",
     "_numpy",
     "_analysis",
-    "_kernel",
+    "_native",
     "_linalg",
     "_measures",
     "_inner",

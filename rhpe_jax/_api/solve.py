@@ -23,7 +23,6 @@ from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
 from rhpe_jax._transforms.batching import batchable, without_automatic_mesh
 from rhpe_jax._transforms.derivatives import differentiable
-from rhpe_jax._transforms.plain_calls import quick_when_called_plainly
 from rhpe_jax._verdict.status import Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
@@ -131,7 +130,7 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = staged(functools.partial(flat_inputs, plan, layouts))
     loop_alone = staged(functools.partial(lifted.run, plan))  # Traced once, however many rules call it.
-    run = differentiable(plan, quick_when_called_plainly(loop_alone, batchable(plan.structure, loop_alone)))
+    run = differentiable(plan, batchable(plan.structure, loop_alone))
     shape_result = staged(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:

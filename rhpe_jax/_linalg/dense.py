@@ -10,10 +10,10 @@ from jax import Array
 from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
-from rhpe_jax._kernel.products import upper_gram
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
+from rhpe_jax._native.rules.whole_functions import recognised
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +81,12 @@ def _matrix(problem: Problem, x: Array) -> Array:
     return images(problem, lambda y: pull(y)[0], problem.structure.row_count)
 
 
+@recognised("upper_gram")
+def _upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
+    """The upper triangle of matrix' diag(weights) matrix. What lies below it must not be read."""
+    return (transposed * weights) @ matrix  # A library is fastest when neither side needs transposing.
+
+
 class JacobianMatrix:
     """A tilt is a matrix like J, or empty if the rows are affine."""
 
@@ -111,7 +117,7 @@ class JacobianMatrix:
     def gram(self, weights: Weights, tilt: Array | None = None) -> Array:
         """The upper triangle of J' weights J, which is all that `cholesky` reads."""
         matrix = weights.frame.into(self.matrix(tilt))
-        return upper_gram(matrix, matrix.T if self._curved or weights.turns else self._transposed, weights.values)
+        return _upper_gram(matrix, matrix.T if self._curved or weights.turns else self._transposed, weights.values)
 
     def row_sizes(self, lengths: Array) -> Array:
         return self._sizes @ lengths

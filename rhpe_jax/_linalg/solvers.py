@@ -9,6 +9,7 @@ from jax import Array, lax
 from rhpe_jax._core.arrays import LinearMap, epsilon, inner
 from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._linalg.linear_maps import probes
+from rhpe_jax._native.rules.whole_functions import recognised
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
@@ -16,8 +17,14 @@ def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:
 
     It reads only the upper triangle.
     """
+    shift = jnp.broadcast_to(jnp.asarray(diagonal, matrix.dtype), len(matrix))
+    return _shifted_cholesky(matrix, jnp.asarray(1 + growth, matrix.dtype), shift)
+
+
+@recognised("shifted_cholesky")
+def _shifted_cholesky(matrix: Array, scale: Array, shift: Array) -> Array:
     index = jnp.arange(len(matrix))
-    shifted = jnp.where(index[:, None] == index, (1 + growth) * matrix + diagonal, matrix)
+    shifted = jnp.where(index[:, None] == index, scale * matrix + shift, matrix)
     # The transpose of a symmetric matrix is already in the column order that LAPACK reads.
     return jnp.linalg.cholesky(shifted.T, symmetrize_input=False)
 

@@ -1,5 +1,4 @@
-"""JAX's primitives spelled in NumPy, for work that is too brief to repay compiling.
+"""JAX's primitives in NumPy, for the arrays whose values are known while tracing.
 
-A rule takes an equation. It gives a function of the equation's inputs, or None if it does not cover the case. The
-function keeps XLA's results for NaN and for indices out of range, and never writes to an input.
+A rule takes an equation. It returns a function of the equation's inputs, or None if it cannot serve that equation.
 """

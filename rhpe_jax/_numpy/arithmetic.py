@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from rhpe_jax._numpy import indexing
-
-# Python's operators are several times as fast as NumPy's functions on scalars.
 _OF_ANY_NUMBER: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in "abs add eq ge gt le lt mul ne neg sub".split()},
     "add_any": operator.add,
@@ -89,49 +86,11 @@ def _reduce(equation: Any) -> Callable[..., Any] | None:
     return functools.partial(reduce, initial=identity) if source.dtype.kind == "f" else None
 
 
-def _place_of_extreme(equation: Any) -> Callable[..., Any]:
-    find, (axis,), dtype = getattr(np, equation.primitive.name), equation.params["axes"], equation.outvars[0].aval.dtype
-    return lambda array: find(array, axis).astype(dtype)
-
-
-def _running_sum(equation: Any) -> Callable[..., Any]:
-    axis = equation.params["axis"]
-    flipped = (axis,) if equation.params["reverse"] else ()
-    return lambda array: np.flip(np.cumsum(np.flip(array, flipped), axis, array.dtype), flipped)
-
-
-def _sort(equation: Any) -> Callable[..., Any]:
-    axis, keys = equation.params["dimension"], equation.params["num_keys"]
-
-    def in_order(*arrays: Any) -> list[np.ndarray]:
-        order = np.lexsort(arrays[:keys][::-1], axis)
-        return [np.take_along_axis(array, order, axis) for array in arrays]
-
-    return in_order
-
-
-def _top(equation: Any) -> Callable[..., Any] | None:
-    axis, count = equation.params.get("axis", -1), equation.params["k"]
-
-    def top(array: Any) -> tuple[np.ndarray, np.ndarray]:
-        places = np.lexsort((-array, ~np.isnan(array)), axis).take(range(count), axis)  # NaN counts as the largest.
-        return np.take_along_axis(array, places, axis), places.astype(equation.outvars[1].aval.dtype)
-
-    return top if equation.invars[0].aval.dtype.kind == "f" else None
-
-
 RULES: dict[str, Callable[[Any], Callable[..., Any] | None]] = {
     **dict.fromkeys([*_OF_ANY_NUMBER, *_OF_FLOATS], _entrywise),
     **dict.fromkeys(_REDUCTIONS, _reduce),
-    "argmax": _place_of_extreme,
-    "argmin": _place_of_extreme,
     "convert_element_type": _convert,
-    "cumsum": _running_sum,
     "integer_pow": _integer_power,
     "iota": _iota,
-    "scatter": indexing.scatter,
-    "scatter-add": indexing.scatter,
     "select_n": _select,
-    "sort": _sort,
-    "top_k": _top,
 }

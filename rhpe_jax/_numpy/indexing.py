@@ -30,33 +30,38 @@ def dynamic_update_slice(_: Any) -> Callable[..., Any]:
 
 
 def _positions(
-    shape: Sequence[int], numbers: GatherDimensionNumbers, sizes: Sequence[int], clips: bool, indices: np.ndarray
-) -> np.ndarray:
-    """For each entry that is gathered, its flat position in the source, or -1 if its window does not fit."""
-    strides, lanes = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))], indices.shape[:-1]
-    corners, fits = np.zeros(lanes, np.int64), np.ones(lanes, bool)
+    shape: Sequence[int], numbers: GatherDimensionNumbers, sizes: Sequence[int], clips: bool, indices: Any
+) -> Any:
+    """For each entry that is gathered, its flat position in the source, or -1 if its window does not fit.
+
+    The indices may be NumPy's or JAX's.
+    """
+    library, lanes = indices.__array_namespace__(), indices.shape[:-1]
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    corners, fits = library.zeros(lanes, int), library.ones(lanes, bool)
     for column, axis in enumerate(numbers.start_index_map):
-        start, last = indices[..., column].astype(np.int64), shape[axis] - sizes[axis]
-        corners += np.clip(start, 0, last) * strides[axis]
+        start, last = indices[..., column].astype(int), shape[axis] - sizes[axis]
+        corners += library.clip(start, 0, last) * strides[axis]
         fits &= clips | ((start >= 0) & (start <= last))
     for axis, lane_axis in zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True):
         corners += np.indices(lanes, sparse=True)[lane_axis] * strides[axis]
 
-    offsets = np.zeros((), np.int64)
+    offsets = np.zeros((), int)
     for axis in range(len(shape)):
         if axis not in (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims):
             offsets = np.add.outer(offsets, np.arange(sizes[axis]) * strides[axis])
-    positions = np.where(fits.reshape(lanes + (1,) * offsets.ndim), np.add.outer(corners, offsets), -1)
-    return np.moveaxis(positions, range(len(lanes), positions.ndim), numbers.offset_dims)
+    widened = lanes + (1,) * offsets.ndim
+    positions = library.where(fits.reshape(widened), corners.reshape(widened) + offsets, -1)
+    return library.moveaxis(positions, tuple(range(len(lanes), positions.ndim)), numbers.offset_dims)
 
 
-def gather_sources(equation: Any, indices: np.ndarray) -> np.ndarray:
+def gather_sources(equation: Any, indices: Any) -> Any:
     given, shape = equation.params, equation.invars[0].aval.shape
     clips = given["mode"] != GatherScatterMode.FILL_OR_DROP
     return _positions(shape, given["dimension_numbers"], given["slice_sizes"], clips, indices)
 
 
-def scatter_targets(equation: Any, indices: np.ndarray) -> np.ndarray:
+def scatter_targets(equation: Any, indices: Any) -> Any:
     """For each update of a scatter, its flat position in the result, or -1 if it is dropped."""
     operand, _, updates = (atom.aval for atom in equation.invars)
     given = equation.params["dimension_numbers"]
@@ -72,34 +77,14 @@ def scatter_targets(equation: Any, indices: np.ndarray) -> np.ndarray:
     return _positions(operand.shape, numbers, sizes, equation.params["mode"] == GatherScatterMode.CLIP, indices)
 
 
-def _remembering(locate: Callable[[Any, np.ndarray], np.ndarray], equation: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Indices seldom change from one pass of a loop to the next."""
-
-    @functools.lru_cache(maxsize=1)
-    def located(contents: bytes, dtype: np.dtype) -> np.ndarray:
-        return locate(equation, np.frombuffer(contents, dtype).reshape(equation.invars[1].aval.shape))
-
-    return lambda indices: located(indices.tobytes(), indices.dtype)
-
-
 def gather(equation: Any) -> Callable[..., Any] | None:
-    mode, fill, sources = equation.params["mode"], equation.params["fill_value"], _remembering(gather_sources, equation)
+    mode, fill, sources = (
+        equation.params["mode"],
+        equation.params["fill_value"],
+        functools.partial(gather_sources, equation),
+    )
     if mode == GatherScatterMode.FILL_OR_DROP:
         return lambda array, indices: np.append(array, np.array(fill, array.dtype))[sources(indices)]
     if mode in (GatherScatterMode.CLIP, GatherScatterMode.PROMISE_IN_BOUNDS):
         return lambda array, indices: array.take(sources(indices))
     return None
-
-
-def scatter(equation: Any) -> Callable[..., Any] | None:
-    write = np.add.at if equation.primitive.name == "scatter-add" else np.put
-    if write is np.put and equation.params["update_jaxpr"] is not None:  # From `.at[].apply`.
-        return None
-    targets = _remembering(scatter_targets, equation)
-
-    def scattered(array: Any, indices: Any, updates: Any) -> np.ndarray:
-        flat = np.append(array, array.dtype.type(0))  # The last entry takes the updates that are dropped.
-        write(flat, targets(indices), updates)
-        return flat[:-1].reshape(array.shape)
-
-    return scattered

@@ -9,8 +9,6 @@ import numpy as np
 
 from rhpe_jax._numpy import indexing
 
-_COPIED = 4096  # Entries. To write out a broadcast of so few is quicker than to make a view.
-
 
 def _broadcast(equation: Any) -> Callable[..., Any] | None:
     if len(equation.invars) > 1:
@@ -20,17 +18,7 @@ def _broadcast(equation: Any) -> Callable[..., Any] | None:
     aligned = [lengths.get(axis, 1) for axis in range(result.ndim)]
     if list(lengths) != sorted(lengths):  # It transposes too.
         return None
-    if source.size == result.size:
-        return lambda array: array.reshape(shape)
-    if result.size > _COPIED:
-        return lambda array: np.broadcast_to(array.reshape(aligned), shape)
-
-    def written_out(array: Any) -> np.ndarray:
-        filled = np.empty(shape, array.dtype)
-        filled[...] = array.reshape(aligned) if array.ndim else array
-        return filled
-
-    return written_out
+    return lambda array: np.broadcast_to(array.reshape(aligned), shape)
 
 
 def _reshape(equation: Any) -> Callable[..., Any]:

@@ -13,8 +13,8 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from rhpe_jax._analysis.meshes import mesh_of, portable
 from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._kernel.call import in_one_kernel, is_self_contained, qualifies
-from rhpe_jax._transforms.deferred import deferred
+from rhpe_jax._native.call import for_each_lane, may_bind, natively, translation
+from rhpe_jax._transforms.deferred import can_be_deferred, deferred, stacked
 
 _CHUNK, _CHUNKED_ENTRIES = 8, 1024
 
@@ -25,7 +25,7 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
     Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
     small quadratic problem that cannot be one kernel: its time goes to launches, and its lanes take like steps.
     """
-    wrapped = jax.custom_batching.custom_vmap(in_one_kernel(solve))
+    wrapped = jax.custom_batching.custom_vmap(natively(solve))
 
     @wrapped.def_vmap
     @own_settings()
@@ -56,22 +56,23 @@ def _on_one_device(
     """Both functions take the shared arguments and those of one lane. `wrapped` has the batching rule."""
     size, entries = len(lanes[0]), structure.variables * (structure.variables + structure.row_count)
 
+    def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
+        if may_bind(program) and translation(program, len(shared), size):
+            results = jax.custom_batching.sequential_vmap(functools.partial(for_each_lane, program))(shared, lanes)
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        # A remainder would compile the loop a second time.
+        if structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0:
+            return _in_chunks(functools.partial(solve, shared), lanes)
+        return jax.custom_batching.sequential_vmap(in_turn)(shared, lanes)
+
     def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
         return lax.map(functools.partial(wrapped, shared), lanes)
 
-    def on_cpu(one_kernel: bool, shared: list[Any], lanes: list[Any]) -> Any:
-        # A remainder would compile the loop a second time.
-        chunks_fit = structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0
-        if chunks_fit and not one_kernel:
-            return _in_chunks(functools.partial(solve, shared), lanes)
-        return jax.custom_batching.sequential_vmap(in_one_kernel(in_turn, is_batch=True))(shared, lanes)
-
     side_by_side: Callable[..., Any] = jax.vmap(solve, (None, 0))
-    program, shapes = jax.make_jaxpr(in_turn, return_shape=True)(shared, lanes)
-    if is_self_contained(program):  # Batching the nested loops takes several times as long as tracing them.
-        side_by_side = deferred(side_by_side, shapes)
-    cpu = functools.partial(on_cpu, qualifies(program))
-    return lax.platform_dependent(shared, lanes, cpu=cpu, default=side_by_side)
+    program, shapes = jax.make_jaxpr(solve, return_shape=True)(shared, list(map(_type_of_a_lane, lanes)))
+    if can_be_deferred(program):  # Batching the nested loops takes several times as long as tracing them.
+        side_by_side = deferred(side_by_side, stacked(shapes, size))
+    return lax.platform_dependent(shared, lanes, cpu=on_cpu, default=side_by_side)
 
 
 def _in_chunks(function: Callable[[Any], Any], lanes: list[Any]) -> Any:

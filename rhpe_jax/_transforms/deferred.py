@@ -11,8 +11,14 @@ from jax.interpreters import mlir
 from rhpe_jax._core.settings import own_settings
 
 
+def can_be_deferred(program: Any) -> bool:
+    """Whether it has no effects, and its inputs lie on one device."""
+    alone = (aval.sharding.mesh.size <= 1 and not aval.manual_axis_type.varying for aval in program.in_avals)
+    return not program.effects and all(alone)
+
+
 def deferred(function: Callable[..., Any], shapes: Any) -> Callable[..., Any]:
-    """`shapes` are those of its results. It must have no effects, close over no tracer, and lie on one device."""
+    """`shapes` are those of its results. It must close over no tracer."""
 
     @jax.custom_batching.custom_vmap
     def call(*arguments: Any) -> Any:
@@ -28,14 +34,14 @@ def deferred(function: Callable[..., Any], shapes: Any) -> Callable[..., Any]:
     @call.def_vmap
     def rule(size: int, batched: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        return deferred(jax.vmap(function, axes), _stacked(shapes, size))(*arguments), jax.tree.map(
+        return deferred(jax.vmap(function, axes), stacked(shapes, size))(*arguments), jax.tree.map(
             lambda _: True, shapes
         )
 
     return call
 
 
-def _stacked(shapes: Any, size: int) -> Any:
+def stacked(shapes: Any, size: int) -> Any:
     return jax.tree.map(lambda s: jax.ShapeDtypeStruct((size, *s.shape), s.dtype, weak_type=s.weak_type), shapes)
 
 

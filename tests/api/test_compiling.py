@@ -11,8 +11,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
-from rhpe_jax._transforms import plain_calls
-from tests.helpers import HALF, ball, compilations, to_twos
+from tests.helpers import HALF, ball, to_twos
 
 WITH_A_CACHE = """
 import sys
@@ -38,21 +37,7 @@ def test_a_second_process_with_the_persistent_cache_compiles_nothing(tmp_path):
     assert second.count("cache_hits") == second.count("compile_requests_use_cache") > 0
 
 
-def test_a_small_solver_is_compiled_in_stages_as_it_is_used(monkeypatch):
-    monkeypatch.setattr(plain_calls, "_STEPS_PER_EQUATION", 10)
-    monkeypatch.setattr(plain_calls, "_QUICK_CALLS", 2)
-    compiled, solutions = [], []
-    for k in range(12):
-        with compilations() as seen:
-            solutions.append(rhpe.solve(lambda x, k=k: to_twos(x) + (k + 0.5) * to_twos(x[::-1]), ball, np.zeros(2)))
-        compiled.append(len(seen))
-    unoptimised = compiled.index(1, 1)
-    assert unoptimised > 2 and compiled[unoptimised:] == [1, 0, 1] + [0] * (9 - unoptimised)
-    assert_allclose([sol.x for sol in solutions], HALF, atol=1e-8)
-    assert len({tuple(map(jax.typeof, jax.tree.leaves(sol))) for sol in solutions}) == 1
-
-
-def test_a_solve_that_fails_in_numpy_is_left_to_compiled_code():
+def test_a_mask_hides_an_infinity_as_it_does_under_jit():
     sol = rhpe.solve(lambda x: to_twos(x) + jnp.sum((x > 9) * np.inf), ball, np.zeros(2))
     assert sol.success
     assert_allclose(sol.x, HALF, atol=1e-8)

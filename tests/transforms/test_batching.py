@@ -58,24 +58,17 @@ def test_nested_vmap():
     assert_allclose(grid.x, directions[:, None] * np.sqrt(radii)[:, None], atol=1e-8)
 
 
-def test_lanes_side_by_side_as_accelerators_run_them():
-    """On CPU, a small quadratic problem that cannot be one kernel takes the same path in chunks of 8 lanes."""
-
-    def scattered(target, radius):
-        def f(x, target, _):
-            return distance(jnp.zeros(2).at[np.array([1, 0])].add(x[::-1]), target)
-
-        return rhpe.solve(f, in_ball, np.zeros(2), (target, radius), bounds=(None, 5.0))
-
-    batch = np.tile(TARGETS, (2, 1)), np.tile(RADII, 2)
-    assert "f64[2,8,2]" in str(jax.make_jaxpr(jax.vmap(scattered))(*batch))
-    lanes = jax.vmap(scattered)(*batch)
-    one_by_one = jax.vmap(project)(TARGETS, RADII)
+def test_lanes_side_by_side_as_accelerators_run_them(request):
+    """On CPU, a small quadratic problem that the machine cannot run takes the same path in chunks of 8 lanes."""
+    one_by_one, batch = jax.vmap(project)(TARGETS, RADII), (np.tile(TARGETS, (2, 1)), np.tile(RADII, 2))
+    request.getfixturevalue("without_machine")
+    assert "f64[2,8,2]" in str(jax.make_jaxpr(jax.vmap(project))(*batch))
+    lanes = jax.vmap(project)(*batch)
     assert_array_equal(lanes.status[8:], one_by_one.status)
     assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
 
 
-def test_lanes_in_chunks_with_no_constraints():
+def test_lanes_in_chunks_with_no_constraints(without_machine):
     targets = np.arange(32.0).reshape(16, 2)
     solve = jax.vmap(lambda target: rhpe.solve(distance, None, np.zeros(2), (target,), history=True))
     assert "f64[2,8,2]" in str(jax.make_jaxpr(solve)(targets))

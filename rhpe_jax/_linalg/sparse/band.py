@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from rhpe_jax._core.arrays import LANES, epsilon, pick, put, summed, summed_in_order, window
 from rhpe_jax._core.control_flow import alike
-from rhpe_jax._kernel.call import as_tight_loop
+from rhpe_jax._linalg.sparse.tight_loop import as_tight_loop
 
 GROWTH = 8  # Roundings added to the diagonal, which keep the pivots positive.
 CHUNK = 8  # The most terms that one step adds to a column. Written out, they are summed in registers.

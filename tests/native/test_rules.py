@@ -1,4 +1,4 @@
-"""Programs run in NumPy, against the same ones compiled."""
+"""Each primitive on the machine, against XLA."""
 
 import itertools
 
@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from numpy.testing import assert_allclose
 
-from rhpe_jax._analysis import interpreter
-from rhpe_jax._analysis.interpreter import Budget, OverBudget, Unsupported, interpreted
-from rhpe_jax._analysis.walker import equations
+from rhpe_jax._analysis.walker import CALLS, equations
+from rhpe_jax._native.call import natively
+from rhpe_jax._native.writer import RULES
+from tests.native.helpers import assert_same_on_the_machine, run
 
 RNG = np.random.default_rng(0)
 ODD = np.array([0.0, -0.0, 1, -1, 0.3, -2.5, 7, 1e-20, -1e30, np.inf, -np.inf, np.nan])
@@ -20,14 +20,11 @@ CUBE = RNG.normal(size=(3, 4, 5))
 INDICES = np.array([[0, 3, -1], [2, 9, -8], [1, 1, 4]], np.int32)
 
 
-def in_numpy(function, *arguments, budget=np.inf):
-    return interpreted(jax.make_jaxpr(function)(*arguments), Budget(budget))(*arguments)
-
-
 def of_floats(x):
     a, b = jnp.meshgrid(x, x)
-    unary = "abs cos cosh exp expm1 is_finite log log1p logistic neg rsqrt sign sin sinh sqrt square tanh"
-    binary = "add div eq ge gt le lt max min mul ne pow rem sub"
+    unary = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor is_finite log log1p
+        logistic neg rsqrt sign sin sinh sqrt square tan tanh"""
+    binary = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
     return [
         [getattr(lax, name)(x) for name in unary.split()],
         [getattr(lax, name)(a, b) for name in binary.split()],
@@ -35,13 +32,31 @@ def of_floats(x):
         [x[2] / x[0], x[9] - x[9], x.astype(bool), x.astype(jnp.float32), jnp.where(a < b, a, b)],
         [lax.select(x[0] < x[2], a, b), lax.stop_gradient(x), lax.optimization_barrier(x), jnp.copy(x)],
         [jax.nn.relu(x), jnp.logaddexp(a, b), jax.grad(lambda x: jnp.sum(x * x))(x)],
+        [
+            [x**power for power in (-1.0, 2.0, 3.0, 1.5)],
+            x[4] ** x,
+            jnp.sin(x[4]),
+            (a > 0) * jnp.isfinite(b) * x[4],
+            x.astype(jnp.int32),
+        ],
     ]
 
 
 def of_integers(n):
     a, b = jnp.meshgrid(n, n)
-    binary = "add bitwise_and bitwise_or div max min mul rem sub"
-    return [getattr(lax, name)(a, b) for name in binary.split()], ~n, ~(n > 0), abs(n), n**3, n[5] + n[5], n * 0.5
+    binary = "add bitwise_and bitwise_or bitwise_xor div eq ge gt le lt max min mul ne rem sub"
+    of_truths = "bitwise_and bitwise_or bitwise_xor eq le lt max min"
+    return [
+        [getattr(lax, name)(a, b) for name in binary.split()],
+        [getattr(lax, name)(a > 0, b > 0) for name in of_truths.split()],
+        [~n, ~(n > 0), abs(n), -n, jnp.sign(n), n**3, n[5] + n[5], n * 0.5, (n > 0).astype(n.dtype), n.astype(bool)],
+        [n.max(), n.min(), a.sum(0, n.dtype), n.cumsum(dtype=n.dtype), jnp.sort(n), a @ b, (a > 0) @ (b > 0)],
+        [lax.select_n(abs(n % 3), n, -n, 2 * n), n.at[jnp.array([1, 1, 4])].add(n[:3]), (n > 0).max(), (n > 0).min()],
+    ]
+
+
+def of_narrow_integers(*arrays):
+    return [(array[::-1], array.astype(jnp.int32) * 3, array * 0.5, array > 1, array.max()) for array in arrays]
 
 
 def along_axes(x):
@@ -62,7 +77,12 @@ def moves(cube):
         [jnp.split(cube, [1, 1, 3], 1), jnp.unstack(cube, axis=2), jnp.stack([cube, -cube], 2), jnp.tile(cube, (2, 1))],
         [jnp.concatenate([cube, cube[:, :1]], 1), lax.pad(cube, cube[0, 0, 0], [(0, 2, 0), (1, 0, 2), (0, 0, 1)])],
         [lax.broadcast_in_dim(cube[:, :1, 0], (2, 3, size, 4), (1, 3)) for size in (1, 500)],
-        [jnp.diagonal(cube[0, :, :4]), jnp.triu(cube)],
+        [
+            jnp.diagonal(cube[0, :, :4]),
+            jnp.triu(cube),
+            lax.pad(cube, 0 * cube[0, 0, 0], [(-1, 2, 0), (1, -2, 1), (-2, -1, 0)]),
+        ],
+        [jnp.broadcast_to(cube, (2, 3, 3, 4, 5)).transpose(3, 0, 4, 2, 1), jnp.pad(cube[:0], 1)],
     ]
 
 
@@ -94,11 +114,10 @@ def algebra(cube):
         for flags in itertools.product((False, True), repeat=4)
     ]
     vectors, values = lax.linalg.eigh(jnp.triu(batch[:2]), lower=False, symmetrize_input=False)
-    left, sizes, right = jnp.linalg.svd(cube, full_matrices=False)
     return [
         [products, solves, jnp.linalg.cholesky(batch[:2]), jnp.linalg.cholesky(batch)[:, -1, -1]],
         [values, vectors * values[:, None] @ vectors.mT, jnp.isnan(jnp.linalg.eigvalsh(batch)).any(1)],
-        [sizes, left * sizes[:, None] @ right, jnp.linalg.svdvals(batch)],
+        [jnp.linalg.svdvals(cube), jnp.linalg.svdvals(cube[0].T), jnp.linalg.svdvals(batch)],
     ]
 
 
@@ -118,6 +137,7 @@ def control(cube):
 CASES = {
     of_floats: [ODD],
     of_integers: [WHOLE],
+    of_narrow_integers: [WHOLE.astype(dtype) for dtype in (np.int8, np.uint8, np.int16, np.uint16)],
     along_axes: [ODD],
     moves: [CUBE],
     indexed: [CUBE, INDICES],
@@ -126,50 +146,60 @@ CASES = {
 }
 
 
+def arguments_of(function, dtype):
+    return [given.astype(dtype if given.dtype == float else given.dtype) for given in CASES[function]]
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("precision", ["float64", "float32", "float32 beside float64"])
 @pytest.mark.parametrize("function", CASES)
-def test_numpy_agrees_with_xla(function, dtype):
-    arguments = [given.astype(dtype if given.dtype == float else given.dtype) for given in CASES[function]]
-    for given in arguments:
-        given.flags.writeable = False
-    tolerance = 50 * np.finfo(dtype).eps
-    compiled = jax.tree.leaves_with_path(jax.jit(function)(*arguments))
-    for result, (path, expected) in zip(in_numpy(function, *arguments), compiled, strict=True):
-        assert_allclose(result, np.asarray(expected), tolerance, tolerance, err_msg=str(path), strict=True)
+def test_the_machine_agrees_with_xla_on_inputs_and_on_constants(function, precision):
+    with jax.enable_x64(precision.endswith("64")):
+        arguments = arguments_of(function, precision[:7])
+        expected, roundings = jax.jit(function)(*arguments), 50 if precision == "float64" else 100
+        widest = jnp.zeros(1)
+        assert_same_on_the_machine(
+            lambda _, *given: function(*given), widest, *arguments, roundings=roundings, expected=expected
+        )
+        assert_same_on_the_machine(
+            lambda _: function(*map(jnp.asarray, arguments)), widest, roundings=roundings, expected=expected
+        )
 
 
 def test_every_rule_is_compared():
     names = {e.primitive.name for f, arguments in CASES.items() for e in equations(jax.make_jaxpr(f)(*arguments))}
-    assert {*interpreter._IN_NUMPY, *interpreter.RULES} - names == set()
+    assert set(RULES) - names <= {*CALLS, "pvary"}  # That one is met under `shard_map`.
 
 
-def test_indices_that_change_within_a_loop():
-    (result,) = in_numpy(lambda cube, indices: lax.map(lambda row: cube[row], indices % 3), CUBE, INDICES)
-    assert_allclose(result, CUBE[INDICES % 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_elementary_functions_are_good_to_a_few_roundings_over_their_whole_range(dtype):
+    limits, names = np.finfo(dtype), ["exp", "expm1", "log", "log1p", "tanh"]
+    sizes = np.r_[np.geomspace(4 * limits.tiny, limits.max / 2, 20_000), np.geomspace(1e-3, 800, 50_000)]
+    x = np.r_[sizes, -sizes, 1 + sizes, 1 - sizes, sizes - 1, np.log(limits.max) - sizes].astype(dtype)
+    results, called = run(natively(lambda x: [getattr(jnp, name)(x) for name in names]), x)
+    assert called
+    for name, result in zip(names, results, strict=True):
+        with np.errstate(all="ignore"):
+            exact = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
+        np.testing.assert_allclose(result, exact, 3 * limits.eps, limits.tiny, err_msg=name)
 
 
 @pytest.mark.parametrize(
     "function",
     [
-        lax.erf,
-        lambda x: x.astype(int),
+        lax.lgamma,
+        lambda x: x.astype("f2"),
+        lambda x: x.astype("i1") + 1,
         lambda x: (x * 1j).real,
-        lambda x: jnp.outer(jnp.tile(x, 99), jnp.tile(x, 99)),
-        lambda x: lax.pad(x, 0.0, [(-1, 0, 0)]),
+        lambda x: jnp.outer(jnp.tile(x, 999), jnp.tile(x, 999)).sum(),
         lambda x: x.at[0].apply(jnp.exp),
-        lambda x: lax.broadcast_in_dim(jnp.outer(x, x[:2]), (2, 3), (1, 0)),
-        lambda x: jax.debug.print("{}", x),
-        lambda x: lax.fori_loop(0, 2, lambda i, _: jax.debug.print("{}", x), None),
+        lambda x: jax.pure_callback(np.exp, x, x),
+        lambda x: jnp.linalg.svd(x[None])[2],
         jax.vmap(lambda x: lax.while_loop(lambda x: x < 9, jnp.exp, x)),
-        lambda x, key=jax.random.key(0): x + jax.random.normal(key),  # noqa: B008
+        lambda x: x + jax.random.normal(jax.random.key(0)),
     ],
 )
-def test_what_has_no_rule_is_refused_before_anything_runs(function):
-    with pytest.raises(Unsupported):
-        interpreted(jax.make_jaxpr(function)(np.ones(3)), Budget(0))
-
-
-def test_a_loop_that_never_ends_runs_out_of_budget():
-    with pytest.raises(OverBudget):
-        in_numpy(lambda x: lax.while_loop(lambda x: x > 0, jnp.abs, x), np.float64(1), budget=1000)
+def test_what_has_no_rule_is_left_to_xla(function):
+    result, called = run(natively(function), np.ones(3))
+    assert not called
+    np.testing.assert_allclose(result, function(jnp.ones(3)))

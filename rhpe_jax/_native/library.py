@@ -1,0 +1,54 @@
+"""Loads the machine, and registers it with JAX."""
+
+import ctypes
+import functools
+import itertools
+import logging
+from typing import NamedTuple
+
+import jax
+
+from rhpe_jax._native.build import WIDTHS, BuildError, build, library_path
+
+
+class Machine(NamedTuple):
+    target: str  # Its name to `jax.ffi`.
+    numbers: dict[str, int]  # Of each instruction,
+    words: dict[str, list[str]]  # and the names of the words that follow its result.
+
+
+@functools.cache
+def machines() -> dict[int, Machine]:
+    """By their width in bits. There are none if they cannot be built, or cannot run here."""
+    try:
+        if not is_built():  # As in a checkout that was not installed.
+            build()
+        return {bits: _loaded(bits) for bits in WIDTHS}
+    except (BuildError, OSError) as error:
+        logging.getLogger("rhpe_jax").warning(
+            "rhpe_jax has no machine for small problems on CPU, so XLA compiles them, which is several times slower. "
+            "Install GCC or Clang, and then rhpe-jax again. The cause: %s",
+            error,
+        )
+        return {}
+
+
+def is_built() -> bool:
+    return all(library_path(bits).exists() for bits in WIDTHS)
+
+
+def _loaded(bits: int) -> Machine:
+    path = library_path(bits)
+    library = ctypes.CDLL(str(path))
+    library.rhpe_runs_here.restype = ctypes.c_bool
+    if not library.rhpe_runs_here():
+        raise OSError("this processor lacks AVX2 or FMA")
+    jax.ffi.register_ffi_target(path.stem, jax.ffi.pycapsule(library.rhpe_handler), platform="cpu")
+    table = ctypes.pointer(ctypes.c_char_p.in_dll(library, "rhpe_instructions"))
+    lines = itertools.takewhile(bool, map(table.__getitem__, itertools.count()))
+    words = {name: rest for name, *rest in (line.decode().split(", ") for line in lines)}
+    return Machine(path.stem, {name: number for number, name in enumerate(words)}, words)
+
+
+if is_built():  # An executable that another process serialised is not lowered here, and yet calls the machine.
+    machines()

@@ -1,0 +1,136 @@
+/* Factors of matrices, and solves with triangles. As in JAX, a factorisation that fails is NaN throughout. */
+#pragma once
+
+#include "products.h"
+
+static void spoil(real *entries, ptrdiff_t count) {
+  for (ptrdiff_t i = 0; i < count; i++) entries[i] = NAN;
+}
+
+/* Finishes a panel's rows, from which the earlier panels have been taken off. False if a pivot is not positive. */
+INLINE bool eliminate(Rows panel, ptrdiff_t rows, ptrdiff_t first_pivot, ptrdiff_t columns) {
+  UNROLLED for (int i = 0; i < HEIGHT; i++) {
+    if (i >= rows) break;
+    real *row = panel.at + i * panel.by_row, pivot = row[first_pivot + i];
+    reals weights[HEIGHT];
+    UNROLLED for (int k = 0; k < i; k++) {
+      real above = panel.at[k * panel.by_row + first_pivot + i];
+      weights[k] = splat(-above);
+      pivot = BY_WIDTH(fma, fmaf)(-above, above, pivot);
+    }
+    if (pivot <= 0) return false;
+    reals scale = splat(1 / BY_WIDTH(sqrt, sqrtf)(pivot));
+    wholes kept = ~first_lanes(first_pivot + i);
+    for (ptrdiff_t j = 0; j < columns; j += LANES, kept = ~first_lanes(0)) {
+      reals total = VECTOR(row + j);
+      UNROLLED for (int k = 0; k < i; k++) total = fused(weights[k], VECTOR(panel.at + k * panel.by_row + j), total);
+      VECTOR(row + j) = masked(kept, total * scale);
+    }
+  }
+  return true;
+}
+
+/* The upper factor, from the upper triangle. Each diagonal entry is multiplied by `scale`, and gains its `shift`.
+
+   The rows of the result are padded to whole vectors. */
+ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
+  const ptrdiff_t order = given.order, stride = rounded_up(order);
+  real *factor = memory + given.result;
+  for (ptrdiff_t first = 0; first < order; first += HEIGHT) {
+    ptrdiff_t rows = least(HEIGHT, order - first), start = first & -LANES;
+    for (ptrdiff_t i = first; i < first + rows; i++) {
+      real *row = factor + i * stride;
+      const real *source = memory + given.matrix + i * given.matrix_row;
+      reals diagonal = splat(memory[given.scale] * source[i] + memory[given.shift + i * given.shift_stride]);
+      for (ptrdiff_t j = 0; j < start; j += LANES) VECTOR(row + j) = splat(0);
+      VECTOR(row + start) = choice(first_lanes(i - start + 1), diagonal, VECTOR(source + start));
+      for (ptrdiff_t j = start + LANES; j < order; j += LANES) VECTOR(row + j) = VECTOR(source + j);
+    }
+    Rows panel = {factor + first * stride + start, stride}, above = {factor + start, stride};
+    multiply(panel, (Left){factor + first, 1, stride}, above, rows, stride - start, first, SUBTRACT, false);
+    if (!eliminate(panel, rows, first - start, stride - start)) {
+      spoil(factor, order * stride);
+      return;
+    }
+  }
+}
+
+/* Both solves go by blocks. Only the small triangle of each must be done one unknown after another. */
+INLINE void forward_block(int size, real *x, Rows upper, ptrdiff_t later) {
+  real known[HEIGHT];
+  reals weights[HEIGHT];
+  UNROLLED for (int i = 0; i < size; i++) {
+    real rest = x[i];
+    UNROLLED for (int k = 0; k < i; k++) rest = BY_WIDTH(fma, fmaf)(-known[k], upper.at[k * upper.by_row + i], rest);
+    x[i] = known[i] = rest * (1 / upper.at[i * upper.by_row + i]);
+    weights[i] = splat(-known[i]);
+  }
+  add_rows(size, x + size, weights, (Rows){upper.at + size, upper.by_row}, later);
+}
+
+INLINE void backward_block(int size, real *x, Rows upper, ptrdiff_t later) {
+  real known[HEIGHT] = {0};
+  if (later) inner_products(size, known, (Rows){upper.at + size, upper.by_row}, x + size, later);
+  UNROLLED for (int i = size - 1; i >= 0; i--) {
+    const real *row = upper.at + i * upper.by_row;
+    real rest = x[i] - known[i];
+    UNROLLED for (int k = size - 1; k > i; k--) rest = BY_WIDTH(fma, fmaf)(-known[k], row[k], rest);
+    x[i] = known[i] = rest * (1 / row[i]);
+  }
+}
+
+/* With an upper triangle or its transpose, for each row of the right side. It may write two vectors past its result. */
+ROUTINE(solve_triangle, triangle, right_side, rows, order, triangle_row, transposed) {
+  const ptrdiff_t order = given.order, blocked = order & -HEIGHT;
+  for (ptrdiff_t row = 0; row < given.rows; row++) {
+    real *x = memory + given.result + row * order;
+    for (ptrdiff_t j = 0; j < order; j += LANES) VECTOR(x + j) = VECTOR(memory + given.right_side + row * order + j);
+#define FROM(i) x + i, (Rows){memory + given.triangle + i * (given.triangle_row + 1), given.triangle_row}
+    if (given.transposed) {
+      for (ptrdiff_t i = 0; i < blocked; i += HEIGHT) forward_block(HEIGHT, FROM(i), order - i - HEIGHT);
+      for (ptrdiff_t i = blocked; i < order; i++) forward_block(1, FROM(i), order - i - 1);
+    } else {
+      for (ptrdiff_t i = order - 1; i >= blocked; i--) backward_block(1, FROM(i), order - i - 1);
+      for (ptrdiff_t i = blocked - HEIGHT; i >= 0; i -= HEIGHT) backward_block(HEIGHT, FROM(i), order - i - HEIGHT);
+    }
+#undef FROM
+  }
+}
+
+INLINE void rotate(real *a, real *b, real cosine, real sine, ptrdiff_t count) {
+  for (ptrdiff_t j = 0; j < count; j += LANES) {
+    reals first = VECTOR(a + j), second = VECTOR(b + j);
+    VECTOR(a + j) = cosine * first - sine * second;
+    VECTOR(b + j) = sine * first + cosine * second;
+  }
+}
+
+/* Jacobi's method, on a batch of symmetric matrices whose rows are padded to whole vectors.
+
+   Each result is that matrix turned diagonal, and then its eigenvectors as rows, in no order. */
+ROUTINE(diagonalise, matrices, batch, order) {
+  enum { SWEEPS = 50 }; /* It converges quadratically, in fewer than 15. */
+  const ptrdiff_t order = given.order, stride = rounded_up(order), size = order * stride;
+  for (ptrdiff_t k = 0; k < given.batch; k++) {
+    real *matrix = memory + given.result + 2 * k * size, *vectors = matrix + size;
+    memcpy(matrix, memory + given.matrices + k * size, size * sizeof(real));
+    for (ptrdiff_t i = 0; i < size; i++) vectors[i] = i % (stride + 1) == 0;
+    for (int sweep = 0, turned = 1; sweep < SWEEPS && turned; sweep++) {
+      turned = 0;
+      for (ptrdiff_t p = 0; p < order; p++) {
+        for (ptrdiff_t q = p + 1; q < order; q++) {
+          real *above = matrix + p * stride, *below = matrix + q * stride;
+          double first = above[p], second = below[q], link = above[q];
+          if (!(fabs(link) > BY_WIDTH(DBL_EPSILON, FLT_EPSILON) / 8 * fmax(fabs(first), fabs(second)))) continue;
+          double ratio = (second / 2 - first / 2) / link, tangent = copysign(1, ratio) / (fabs(ratio) + sqrt(1 + ratio * ratio));
+          double cosine = 1 / sqrt(1 + tangent * tangent);
+          rotate(above, below, cosine, tangent * cosine, order);
+          rotate(vectors + p * stride, vectors + q * stride, cosine, tangent * cosine, order);
+          above[p] = first - tangent * link, below[q] = second + tangent * link, above[q] = below[p] = 0;
+          for (ptrdiff_t i = 0; i < order; i++) matrix[i * stride + p] = above[i], matrix[i * stride + q] = below[i];
+          turned = 1;
+        }
+      }
+    }
+  }
+}

@@ -1,0 +1,89 @@
+/* The machine as a target of XLA's foreign function interface. The lanes of a batch share XLA's own threads. */
+
+#include <sched.h>
+#include <stdlib.h>
+
+#include "machine.h"
+#include "xla/ffi/api/c_api.h"
+
+enum { INTERFACE_MINOR = 3 }; /* The version in JAX 0.10. The header at hand may be newer than the JAX that runs. */
+enum { CLOSED = 1 << 30, CACHE_LINE = 64 };
+
+/* It outlives the call, since a helper's turn may come only after all the work is done. */
+typedef struct {
+  Work work;
+  atomic_int owners, helping; /* The second has CLOSED added once no more may begin. */
+  void *arrays[];
+} Job;
+
+static void release(Job *job) {
+  if (atomic_fetch_sub(&job->owners, 1) == 1) free(job);
+}
+
+/* A helper that gets no memory leaves its share to the others. */
+static void help(void *given) {
+  Job *job = given;
+  void *memory;
+  if (atomic_fetch_add(&job->helping, 1) < CLOSED &&
+      !posix_memalign(&memory, CACHE_LINE, job->work.program->memory_size * sizeof(real))) {
+    run(&job->work, memory);
+    free(memory);
+  }
+  atomic_fetch_sub(&job->helping, 1);
+  release(job);
+}
+
+static bool succeeds(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
+  if (error) api->XLA_FFI_Error_Destroy(&(XLA_FFI_Error_Destroy_Args){XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, NULL, error});
+  return !error;
+}
+
+static void call_helpers(XLA_FFI_CallFrame *frame, Job *job) {
+  int64_t threads = 0;
+  XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, frame->ctx, &threads};
+  XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, NULL, frame->ctx, help, job};
+  if (!succeeds(frame->api, frame->api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
+  for (int64_t helper = 1; helper < least(threads, job->work.program->lanes); helper++) {
+    atomic_fetch_add(&job->owners, 1);
+    if (!succeeds(frame->api, frame->api->XLA_FFI_ThreadPool_Schedule(&task))) atomic_fetch_sub(&job->owners, 1);
+  }
+}
+
+/* The first argument is the program, and the last result is this thread's memory. */
+static bool execute(XLA_FFI_CallFrame *frame) {
+  int64_t inputs = frame->args.size - 1, outputs = frame->rets.size;
+  Job *job = malloc(sizeof(Job) + (inputs + outputs) * sizeof(void *));
+  if (!job) return false;
+  *job = (Job){{((XLA_FFI_Buffer *)frame->args.args[0])->data, 0, job->arrays, job->arrays + inputs}, 1, 0};
+  for (int64_t i = 0; i < inputs; i++) job->work.inputs[i] = ((XLA_FFI_Buffer *)frame->args.args[i + 1])->data;
+  for (int64_t i = 0; i < outputs; i++) job->work.outputs[i] = ((XLA_FFI_Buffer *)frame->rets.rets[i])->data;
+
+  if (job->work.program->lanes > 1) call_helpers(frame, job);
+  run(&job->work, job->work.outputs[outputs - 1]);
+  /* Waiting only for those that have begun cannot deadlock, even on one of the pool's own threads. */
+  atomic_fetch_add(&job->helping, CLOSED);
+  while (atomic_load(&job->helping) != CLOSED) sched_yield();
+  release(job);
+  return true;
+}
+
+XLA_FFI_Error *rhpe_handler(XLA_FFI_CallFrame *frame) {
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
+    metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL, 0, INTERFACE_MINOR};
+    metadata->traits = 0;
+    return NULL;
+  }
+  if (execute(frame)) return NULL;
+  return frame->api->XLA_FFI_Error_Create(&(XLA_FFI_Error_Create_Args){
+      XLA_FFI_Error_Create_Args_STRUCT_SIZE, NULL, "rhpe_jax is out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED});
+}
+
+/* This alone is compiled for any processor. */
+#ifdef __AVX2__
+__attribute__((target("arch=x86-64"))) bool rhpe_runs_here(void) {
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+}
+#else
+bool rhpe_runs_here(void) { return true; }
+#endif

@@ -1,0 +1,88 @@
+/* The machine's numbers. Every entry has one width: a float, an integer, or a truth value with all its bits alike. */
+#pragma once
+
+#include <float.h>
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+#if BITS == 64
+typedef double real;
+typedef int64_t whole;
+typedef uint64_t natural;
+#define BY_WIDTH(wide, narrow) wide
+#else
+typedef float real;
+typedef int32_t whole;
+typedef uint32_t natural;
+#define BY_WIDTH(wide, narrow) narrow
+#endif
+
+/* An array may be read to the end of its last vector. One that starts its own buffer may be written that far too. */
+enum { LANES = 32 / sizeof(real) };
+typedef real reals __attribute__((vector_size(32), aligned(sizeof(real))));
+typedef whole wholes __attribute__((vector_size(32), aligned(sizeof(real))));
+typedef natural naturals __attribute__((vector_size(32), aligned(sizeof(real))));
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+#define VECTOR(address) (*(reals *)(address))
+#define WHOLE(address) (*(whole *)(address))
+#define EACH_LANE(type, value)                                                                                        \
+  ({                                                                                                                  \
+    type each;                                                                                                        \
+    UNROLLED for (int lane = 0; lane < LANES; lane++) each[lane] = (value);                                           \
+    each;                                                                                                             \
+  })
+
+/* An instruction that is a function. Its words are places in memory or counts, and Python gives them by name. */
+#define ROUTINE(name, ...)                                                                                            \
+  typedef struct {                                                                                                    \
+    int32_t result, __VA_ARGS__;                                                                                      \
+  } name##_words;                                                                                                     \
+  static const char name##_description[] = #name ", " #__VA_ARGS__;                                                   \
+  static __attribute__((noinline)) void run_##name(real *memory, const name##_words given)
+
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+INLINE ptrdiff_t rounded_up(ptrdiff_t count) { return (count + LANES - 1) & -LANES; }
+INLINE reals splat(real value) { return EACH_LANE(reals, value); }
+INLINE wholes first_lanes(ptrdiff_t count) { return (wholes)(EACH_LANE(wholes, lane) < (whole)count); }
+INLINE reals masked(wholes mask, reals a) { return (reals)(mask & (wholes)a); }
+INLINE reals magnitude(reals a) { return masked(~(wholes)splat(-0.0), a); }
+
+#ifdef __AVX2__
+INLINE reals choice(wholes mask, reals a, reals b) {
+  return BY_WIDTH(_mm256_blendv_pd, _mm256_blendv_ps)(b, a, (reals)mask);
+}
+INLINE reals fused(reals a, reals b, reals c) { return BY_WIDTH(_mm256_fmadd_pd, _mm256_fmadd_ps)(a, b, c); }
+INLINE reals root(reals a) { return BY_WIDTH(_mm256_sqrt_pd, _mm256_sqrt_ps)(a); }
+#else
+INLINE reals choice(wholes mask, reals a, reals b) { return (reals)((mask & (wholes)a) | (~mask & (wholes)b)); }
+INLINE reals fused(reals a, reals b, reals c) { return EACH_LANE(reals, BY_WIDTH(fma, fmaf)(a[lane], b[lane], c[lane])); }
+INLINE reals root(reals a) { return EACH_LANE(reals, BY_WIDTH(sqrt, sqrtf)(a[lane])); }
+#endif
+
+#define WHERE(test, a, b) choice((wholes)(test), a, b)
+
+/* As in JAX, these pass on a NaN from either side. */
+INLINE reals larger(reals a, reals b) { return WHERE((a > b) | (a != a), a, b); }
+INLINE reals smaller(reals a, reals b) { return WHERE((a < b) | (a != a), a, b); }
+
+INLINE reals plus(reals a, reals b) { return a + b; }
+INLINE reals times(reals a, reals b) { return a * b; }
+INLINE reals both(reals a, reals b) { return (reals)((wholes)a & (wholes)b); }
+INLINE reals either(reals a, reals b) { return (reals)((wholes)a | (wholes)b); }
+INLINE reals whole_plus(reals a, reals b) { return (reals)((wholes)a + (wholes)b); }
+INLINE reals whole_larger(reals a, reals b) { return WHERE((wholes)a > (wholes)b, a, b); }
+INLINE reals whole_smaller(reals a, reals b) { return WHERE((wholes)a < (wholes)b, a, b); }
+
+/* Combines the lanes. The result is in the first. */
+INLINE reals across(reals (*combine)(reals, reals), reals a) {
+  UNROLLED for (int gap = LANES / 2; gap; gap /= 2) a = combine(a, EACH_LANE(reals, a[lane ^ gap]));
+  return a;
+}

@@ -1,0 +1,47 @@
+/* Instructions that move entries about. They write no entry but their own. */
+#pragma once
+
+#include "lanes.h"
+
+INLINE void copy_run(real *to, ptrdiff_t to_stride, const real *from, ptrdiff_t from_stride, ptrdiff_t count) {
+  if (to_stride == 1 && from_stride == 1 && count >= LANES) {
+    for (ptrdiff_t i = 0; i < count - LANES; i += LANES) VECTOR(to + i) = VECTOR(from + i);
+    VECTOR(to + count - LANES) = VECTOR(from + count - LANES);
+  } else if (to_stride == 1 && from_stride == 0 && count >= LANES) {
+    reals value = splat(*from);
+    for (ptrdiff_t i = 0; i < count - LANES; i += LANES) VECTOR(to + i) = value;
+    VECTOR(to + count - LANES) = value;
+  } else {
+    for (ptrdiff_t i = 0; i < count; i++) to[i * to_stride] = from[i * from_stride];
+  }
+}
+
+/* Three axes, each with a length and a stride on either side. The shifts are places that hold further offsets. */
+ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length_1, to_1, from_1, length_2, to_2, from_2) {
+  real *to = memory + given.result + WHOLE(memory + given.result_shift);
+  const real *from = memory + given.source + WHOLE(memory + given.source_shift);
+  for (ptrdiff_t i = 0; i < given.length_0; i++)
+    for (ptrdiff_t j = 0; j < given.length_1; j++)
+      copy_run(to + i * given.to_0 + j * given.to_1, given.to_2, from + i * given.from_0 + j * given.from_1,
+               given.from_2, given.length_2);
+}
+
+/* A negative position stands for the filling. */
+ROUTINE(take, source, positions, filling, count) {
+  for (ptrdiff_t i = 0; i < given.count; i++) {
+    whole position = WHOLE(memory + given.positions + i);
+    memory[given.result + i] = memory[position < 0 ? given.filling : given.source + position];
+  }
+}
+
+/* An update with a negative position is dropped. */
+#define DEFINE_PUT(name, type, assign)                                                                                \
+  ROUTINE(name, updates, positions, count) {                                                                          \
+    for (ptrdiff_t i = 0; i < given.count; i++) {                                                                     \
+      whole position = WHOLE(memory + given.positions + i);                                                           \
+      if (position >= 0) ((type *)memory)[given.result + position] assign((type *)memory)[given.updates + i];         \
+    }                                                                                                                 \
+  }
+DEFINE_PUT(put, whole, =)
+DEFINE_PUT(put_sum, real, +=)
+DEFINE_PUT(put_whole_sum, whole, +=)

@@ -1,0 +1,132 @@
+/* Products of matrices and vectors. */
+#pragma once
+
+#include "lanes.h"
+
+enum { HEIGHT = 4, WIDTH = 3 }; /* A tile's rows, and its vectors in each. Its sums fill the registers. */
+enum { DEPTH = 256 };           /* Terms that are summed at once, so that a strip of the right side stays in the cache. */
+
+typedef struct {
+  const real *at;
+  ptrdiff_t by_row, by_term;
+} Left;
+
+typedef struct {
+  real *at;
+  ptrdiff_t by_row;
+} Rows; /* The entries of each are adjacent. */
+
+typedef enum { SET, ADD, SUBTRACT } Update;
+
+INLINE void tile(int width, Rows result, Left left, Rows right, int rows, int columns, ptrdiff_t terms, Update update) {
+  reals sums[HEIGHT][WIDTH] = {0};
+  ptrdiff_t starts[HEIGHT];
+  UNROLLED for (int i = 0; i < HEIGHT; i++) starts[i] = least(i, rows - 1) * left.by_row;
+  for (; terms; terms--, left.at += left.by_term, right.at += right.by_row) {
+    UNROLLED for (int i = 0; i < HEIGHT; i++) {
+      reals weight = splat(left.at[starts[i]]);
+      UNROLLED for (int j = 0; j < width; j++) sums[i][j] = fused(weight, VECTOR(right.at + j * LANES), sums[i][j]);
+    }
+  }
+  wholes inside = first_lanes(columns - (width - 1) * LANES);
+  UNROLLED for (int i = 0; i < HEIGHT; i++) {
+    if (i >= rows) break;
+    UNROLLED for (int j = 0; j < width; j++) {
+      real *to = result.at + i * result.by_row + j * LANES;
+      reals value = update == SET ? sums[i][j] : update == ADD ? VECTOR(to) + sums[i][j] : VECTOR(to) - sums[i][j];
+      VECTOR(to) = j == width - 1 && columns % LANES ? choice(inside, value, VECTOR(to)) : value;
+    }
+  }
+}
+
+/* If only the `upper` triangle is wanted, the tiles below it are left as they are. */
+static void multiply(Rows result, Left left, Rows right, int rows, int columns, int terms, Update update, bool upper) {
+  for (ptrdiff_t done = 0; done < terms; done += DEPTH, update = update == SET ? ADD : update) {
+    for (ptrdiff_t start = 0; start < columns; start += WIDTH * LANES) {
+      ptrdiff_t end = least(start + WIDTH * LANES, columns), depth = least(DEPTH, terms - done);
+      for (ptrdiff_t i = 0; i < (upper ? end : rows); i += HEIGHT) {
+        ptrdiff_t j = upper && i > start ? i & -LANES : start;
+        Rows to = {result.at + i * result.by_row + j, result.by_row};
+        Left weights = {left.at + i * left.by_row + done * left.by_term, left.by_row, left.by_term};
+        Rows strip = {right.at + done * right.by_row + j, right.by_row};
+        int height = least(HEIGHT, rows - i);
+        if (end - j > 2 * LANES) tile(3, to, weights, strip, height, end - j, depth, update);
+        else if (end - j > LANES) tile(2, to, weights, strip, height, end - j, depth, update);
+        else tile(1, to, weights, strip, height, end - j, depth, update);
+      }
+    }
+  }
+}
+
+/* Adds a few rows with their weights, in one pass. It writes to the end of the last vector. */
+INLINE void add_rows(int count, real *sum, const reals *weights, Rows rows, ptrdiff_t columns) {
+  for (ptrdiff_t j = 0; j < columns; j += LANES) {
+    reals total = VECTOR(sum + j);
+    UNROLLED for (int k = 0; k < count; k++) total = fused(weights[k], VECTOR(rows.at + k * rows.by_row + j), total);
+    VECTOR(sum + j) = total;
+  }
+}
+
+INLINE void weigh_rows(real *sum, Left weights, Rows rows, ptrdiff_t columns, ptrdiff_t terms) {
+  enum { AT_ONCE = 8 };
+  reals some[AT_ONCE];
+  for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(sum + j) = splat(0);
+  UNROLLED for (int count = AT_ONCE; count; count /= 2) {
+    for (; terms >= count; terms -= count, weights.at += count * weights.by_term, rows.at += count * rows.by_row) {
+      UNROLLED for (int k = 0; k < count; k++) some[k] = splat(weights.at[k * weights.by_term]);
+      add_rows(count, sum, some, rows, columns);
+    }
+  }
+}
+
+/* A batch of left times right. It may write a vector past its result. */
+ROUTINE(product, left, right, batch, rows, columns, terms, left_batch, left_row, left_term, right_batch, right_term,
+        upper) {
+  for (ptrdiff_t k = 0; k < given.batch; k++) {
+    Rows result = {memory + given.result + k * given.rows * given.columns, given.columns};
+    Left left = {memory + given.left + k * given.left_batch, given.left_row, given.left_term};
+    Rows right = {memory + given.right + k * given.right_batch, given.right_term};
+    if (given.rows == 1) weigh_rows(result.at, left, right, given.columns, given.terms);
+    else multiply(result, left, right, given.rows, given.columns, given.terms, SET, given.upper);
+  }
+}
+
+/* The inner products of a few rows with one vector. */
+INLINE void inner_products(int count, real *results, Rows rows, const real *vector, ptrdiff_t terms) {
+  ptrdiff_t last = (terms - 1) & -LANES, j = 0;
+  wholes inside = first_lanes(terms - last);
+  reals sums[HEIGHT], others[HEIGHT] = {0};
+  UNROLLED for (int i = 0; i < count; i++)
+    sums[i] = masked(inside, VECTOR(rows.at + i * rows.by_row + last) * VECTOR(vector + last));
+  for (; j + 2 * LANES <= last; j += 2 * LANES) {
+    UNROLLED for (int i = 0; i < count; i++) {
+      const real *row = rows.at + i * rows.by_row + j;
+      sums[i] = fused(VECTOR(row), VECTOR(vector + j), sums[i]);
+      others[i] = fused(VECTOR(row + LANES), VECTOR(vector + j + LANES), others[i]);
+    }
+  }
+  if (j < last)
+    UNROLLED for (int i = 0; i < count; i++)
+      others[i] = fused(VECTOR(rows.at + i * rows.by_row + j), VECTOR(vector + j), others[i]);
+  UNROLLED for (int i = 0; i < count; i++) results[i] = across(plus, sums[i] + others[i])[0];
+}
+
+/* A batch of a matrix times a vector, for a matrix that is stored by rows. */
+ROUTINE(rows_times, matrix, vector, batch, rows, terms, matrix_batch, matrix_row, vector_batch) {
+  for (ptrdiff_t k = 0; k < given.batch; k++) {
+    real *result = memory + given.result + k * given.rows;
+    const real *vector = memory + given.vector + k * given.vector_batch;
+    Rows rows = {memory + given.matrix + k * given.matrix_batch, given.matrix_row};
+    ptrdiff_t i = 0;
+    for (; i + HEIGHT <= given.rows; i += HEIGHT, rows.at += HEIGHT * rows.by_row)
+      inner_products(HEIGHT, result + i, rows, vector, given.terms);
+    for (; i < given.rows; i++, rows.at += rows.by_row) inner_products(1, result + i, rows, vector, given.terms);
+  }
+}
+
+/* It fills a vector with the result. */
+ROUTINE(inner, a, b, count) {
+  real total;
+  inner_products(1, &total, (Rows){memory + given.a, 0}, memory + given.b, given.count);
+  VECTOR(memory + given.result) = splat(total);
+}

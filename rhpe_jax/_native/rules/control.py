@@ -1,0 +1,133 @@
+"""Loops, branches and calls."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rhpe_jax._analysis.walker import CALLS, inner_jaxprs, scan_carry
+from rhpe_jax._native.rules.entrywise import binary, compare
+from rhpe_jax._native.rules.indexing import updated, window
+from rhpe_jax._native.rules.whole_functions import shortcut
+from rhpe_jax._native.steps import Buffer
+from rhpe_jax._native.views import View, packed
+from rhpe_jax._native.writer import RULES, Writer, instruction
+
+State = list[View]
+
+
+def repeated(
+    writer: Writer, unfinished: Callable[[State], View], step: Callable[[State], State], first: State
+) -> State:
+    buffers = {index: Buffer(view.size, is_splat=view.size == 1) for index, view in enumerate(first) if view.size}
+
+    def state() -> State:
+        return [
+            View(buffers[index], 0, view.shape, packed(view.shape), view.dtype, writer.depth) if view.size else view
+            for index, view in enumerate(first)
+        ]
+
+    def assign(views: State) -> None:
+        # All are read before any is written, since a pass may swap two parts of the state.
+        sources = {buffer: _apart(writer, views[index], buffer, buffers) for index, buffer in buffers.items()}
+        for buffer, source in sources.items():
+            writer.do(writer.for_each("move", buffer.size, [source]), buffer)
+
+    assign(first)
+    with writer.loop() as loop:
+        loop.exit = writer.do(instruction("leave_unless", flag=unfinished(state())))
+        assign(step(state()))
+    return state()
+
+
+def _apart(writer: Writer, view: View, target: Buffer, state: dict[int, Buffer]) -> View:
+    view = writer.splat(view) if view.is_uniform else writer.arranged(view)
+    if view.buffer is target or view.buffer not in state.values():
+        return view
+    writer.do(writer.for_each("move", view.size, [view]), copy := Buffer(view.size, is_splat=view.is_uniform))
+    return view._replace(buffer=copy, offset=0)
+
+
+def _pinned(writer: Writer, views: Sequence[View]) -> list[View]:
+    """Work on these stays in the present loop."""
+    return [view._replace(depth=writer.depth) for view in views]
+
+
+@RULES.of("optimization_barrier")
+def _barrier(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    return _pinned(writer, inputs)
+
+
+@RULES.of(*CALLS, "custom_jvp_call custom_vjp_call custom_vmap_call")
+def _call(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    return shortcut(writer, equation, inputs) or writer.run(inner_jaxprs(equation)[0], inputs)
+
+
+@RULES.of("while")
+def _while(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    given = equation.params
+    if given["cond_jaxpr"].out_avals[0].shape:  # Under `vmap`.
+        return None
+    tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
+    return repeated(
+        writer,
+        lambda state: writer.run(given["cond_jaxpr"], [*inputs[:tested], *state])[0],
+        lambda state: writer.run(given["body_jaxpr"], [*inputs[tested:fixed], *state]),
+        inputs[fixed:],
+    )
+
+
+def _zeros(writer: Writer, variables: Sequence[Any]) -> list[View]:
+    return [writer.number(0, variable.aval.dtype).broadcast(variable.aval.shape) for variable in variables]
+
+
+@RULES.of("scan")
+def _scan(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    given, carry, zero = equation.params, scan_carry(equation), writer.number(0)
+    carried, length = carry.stop - carry.start, writer.number(given["length"])
+    first = [zero, *inputs[carry], *_zeros(writer, equation.outvars[carried:])]
+    if not given["length"]:
+        return first[1:]
+
+    def step(state: State) -> State:
+        done, *state = state
+        following = binary(writer, "add", done, writer.number(1))
+        index = binary(writer, "sub", length, following) if given["reverse"] else done
+
+        def corner(array: View) -> list[View]:
+            return [index] + [zero] * (len(array.shape) - 1)
+
+        parts = [
+            (window(writer, array, (1, *array.shape[1:]), corner(array)) if array.size else array).picked(0, 0)
+            for array in inputs[carry.stop :]
+        ]
+        results = writer.run(given["jaxpr"], [*inputs[: carry.start], *state[:carried], *parts])
+        stacked = zip(state[carried:], results[carried:], strict=True)
+        outputs = [updated(writer, array, part.broadcast((1, *part.shape)), corner(array)) for array, part in stacked]
+        return [following, *results[:carried], *outputs]
+
+    return repeated(writer, lambda state: compare(writer, "lt", state[0], length), step, first)[1:]
+
+
+@RULES.of("platform_index")
+def _platform(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    serving = (index for index, names in enumerate(equation.params["platforms"]) if names is None or "cpu" in names)
+    return [writer.number(index, np.int32) for index in serving][:1] or None
+
+
+@RULES.of("cond")
+def _cond(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    """Each branch is a loop that runs at most once."""
+    (index, *operands), branches = inputs, equation.params["branches"]
+    if index.is_constant:
+        return writer.run(branches[int(index.known)], operands)
+
+    def take(branch: Any, _: State) -> State:
+        return [writer.number(False, bool), *writer.run(branch, _pinned(writer, operands))]
+
+    results = _zeros(writer, equation.outvars)
+    for number, branch in enumerate(branches):
+        due = compare(writer, "eq", index, writer.number(number, index.dtype))
+        results = repeated(writer, lambda state: state[0], functools.partial(take, branch), [due, *results])[1:]
+    return results

@@ -1,0 +1,89 @@
+"""Primitives that read and write entries by an index that is itself an input. No index can leave its array."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from rhpe_jax._native.rules.entrywise import binary, converted, rounded
+from rhpe_jax._native.views import Axes, View, packed
+from rhpe_jax._native.writer import RULES, Writer, instruction
+from rhpe_jax._numpy.indexing import gather_sources, scatter_targets
+
+_MODES = (GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS)
+
+
+def _shift(writer: Writer, array: View, sizes: Axes, starts: Sequence[View]) -> View:
+    """Where a window begins, once it is moved to lie inside the array."""
+    shift = writer.number(0)
+    for start, whole, size, stride in zip(starts, array.shape, sizes, array.strides, strict=True):
+        if size < whole:
+            start = binary(writer, "max", converted(writer, start, writer.whole), writer.number(0))
+            start = binary(writer, "min", start, writer.number(whole - size))
+            shift = binary(writer, "add", shift, binary(writer, "mul", start, writer.number(stride)))
+    return shift
+
+
+def window(writer: Writer, array: View, sizes: Axes, starts: Sequence[View]) -> View:
+    source, shift = array.strided(sizes, array.strides), _shift(writer, array, sizes, starts)
+    return writer.write(sizes, array.dtype, *writer.copies(source, 0, packed(sizes), source_shift=shift))
+
+
+def updated(writer: Writer, array: View, update: View, starts: Sequence[View]) -> View:
+    if not update.size:
+        return array
+    strides = packed(array.shape)
+    shift = _shift(writer, array._replace(strides=strides), update.shape, starts)
+    kept = writer.copies(array, 0, strides, may_spill=True)
+    return writer.write(array.shape, array.dtype, *kept, *writer.copies(update, 0, strides, result_shift=shift))
+
+
+@RULES.of("dynamic_slice")
+def _dynamic_slice(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    return [window(writer, inputs[0], equation.outvars[0].aval.shape, inputs[1:])]
+
+
+@RULES.of("dynamic_update_slice")
+def _dynamic_update_slice(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    return [updated(writer, inputs[0], inputs[1], inputs[2:])]
+
+
+def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any, indices: View) -> View:
+    if indices.is_constant:
+        return writer.constant(np.asarray(locate(equation, indices.known), writer.whole))
+    return writer.call(functools.partial(locate, equation), indices)[0]
+
+
+def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> View:
+    """By flat positions, which must lie in the array or be negative."""
+    words = {"positions": writer.arranged(positions), "filling": writer.number(filling, array.dtype)}
+    return writer.write(
+        positions.shape, array.dtype, instruction("take", source=writer.arranged(array), count=positions.size, **words)
+    )
+
+
+@RULES.of("gather")
+def _gather(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    (array, indices), filling = inputs, equation.params["fill_value"]
+    if equation.params["mode"] not in _MODES:
+        return None
+    return [
+        taken(writer, array, _positions(writer, gather_sources, equation, indices), 0 if filling is None else filling)
+    ]
+
+
+@RULES.of("scatter scatter-add")
+def _scatter(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    (array, indices, updates), adds = inputs, equation.primitive.name == "scatter-add"
+    is_plain = array.dtype != bool if adds else equation.params["update_jaxpr"] is None  # Not `.at[].apply`.
+    if equation.params["mode"] not in _MODES or not is_plain:
+        return None
+    if not updates.size:
+        return [array]
+    name = "put" if not adds else "put_sum" if array.dtype.kind == "f" else "put_whole_sum"
+    positions = writer.arranged(_positions(writer, scatter_targets, equation, indices))
+    put = instruction(name, updates=writer.arranged(updates), positions=positions, count=updates.size)
+    result = writer.write(array.shape, array.dtype, *writer.copies(array, 0, packed(array.shape), may_spill=True), put)
+    return [rounded(writer, result) if adds else result]

@@ -1,0 +1,85 @@
+"""Functions of the solver's that the machine does faster as a whole. Anywhere else they run as they are written."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from rhpe_jax._native.rules import algebra
+from rhpe_jax._native.rules.entrywise import binary, rounded
+from rhpe_jax._native.rules.reductions import reduced
+from rhpe_jax._native.views import View
+from rhpe_jax._native.writer import Writer, instruction
+
+_PREFIX = "rhpe_"
+
+
+def recognised(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator for the function that `_SHORTCUTS` has under this name. It must never be differentiated."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        def named(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        named.__name__, named.__doc__ = _PREFIX + name, function.__doc__
+        return jax.jit(named)
+
+    return decorate
+
+
+def shortcut(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    if equation.primitive.name != "jit" or not equation.params["name"].startswith(_PREFIX):
+        return None
+    function, ranks = _SHORTCUTS.get(equation.params["name"].removeprefix(_PREFIX), (None, ()))
+    fits = [len(view.shape) for view in inputs] in ranks and all(view.size for view in inputs)
+    return [function(writer, *inputs)] if function and fits else None
+
+
+def _upper_gram(writer: Writer, matrix: View, _: View, weights: View) -> View:
+    weighted = binary(writer, "mul", matrix, weights.broadcast(matrix.shape, [0])).transposed((1, 0))
+    left, right = (side.broadcast((1, *side.shape)) for side in (weighted, matrix))
+    return algebra.product(writer, left, right, upper=True).picked(0, 0)
+
+
+def _shifted_cholesky(writer: Writer, matrix: View, scale: View, shift: View) -> View:
+    return algebra.upper_factor(writer, matrix, scale, shift).transposed((1, 0))
+
+
+def _sum_of_both(writer: Writer, first: View, second: View) -> View:
+    return binary(writer, "add", *(reduced(writer, "reduce_sum", part, [0]) for part in (first, second)))
+
+
+def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: View, columns: View) -> View:
+    arrays = {"band": band, "windows": windows, "weights": weights, "places": places, "columns": columns}
+    sizes = {"size": band.shape[0], "width": band.shape[1], "chunks": places.shape[0], "terms": places.shape[1]}
+    words: dict[str, Any] = {name: writer.arranged(array) for name, array in arrays.items()} | sizes
+    return rounded(writer, writer.write(band.shape, band.dtype, instruction("band_gram", **words), spare=writer.lanes))
+
+
+def _factor(writer: Writer, band: View) -> View:
+    size, width = band.shape
+    factoring = instruction("band_factor", band=writer.arranged(band), size=size, width=width)
+    padded = writer.write((size, width + -width % writer.lanes + writer.lanes), band.dtype, factoring)
+    return rounded(writer, padded).sliced(1, 0, width)
+
+
+def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
+    def solve(writer: Writer, lower: View, right_side: View) -> View:
+        (size, width), lower = lower.shape, algebra.by_rows(writer, lower)
+        words = {"size": size, "width": width, "stride": lower.strides[0], "count": right_side.size // size}
+        solving = instruction(name, lower=lower, right_side=writer.arranged(right_side), **words)
+        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving))
+
+    return solve
+
+
+# With the ranks that their inputs may have, since `vmap` keeps a function's name but adds axes.
+_SHORTCUTS: dict[str, tuple[Callable[..., View], list[list[int]]]] = {
+    "upper_gram": (_upper_gram, [[2, 2, 1]]),
+    "shifted_cholesky": (_shifted_cholesky, [[2, 0, 1]]),
+    "sum_of_both": (_sum_of_both, [[2, 2], [3, 3]]),
+    "add_gram": (_add_gram, [[2, 2, 1, 2, 1]]),
+    "factor": (_factor, [[2]]),
+    "forward": (_band_solve("band_forward"), [[2, 2]]),
+    "backward": (_band_solve("band_backward"), [[2, 1]]),
+}

@@ -1,0 +1,48 @@
+"""A program for the machine, before its buffers have addresses."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Buffer:
+    """One step writes it, unless a loop carries it."""
+
+    size: int
+    spare: int = 0  # Entries past the end that its instructions may write.
+    is_splat: bool = False  # Whether it is one number, in every lane of a vector.
+    contents: np.ndarray | None = None  # Of a constant.
+    writers: list["Step"] = dataclasses.field(default_factory=list)
+
+
+class Place(NamedTuple):
+    buffer: Buffer
+    offset: int
+
+
+class Instruction(NamedTuple):
+    name: str
+    words: tuple[tuple[str, Any], ...]  # By name: each a place or an integer.
+    offset: int  # Of what it writes, in its step's result.
+
+    def places(self) -> Iterator[Place]:
+        return (word for _, word in self.words if isinstance(word, Place))
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Step:
+    instructions: tuple[Instruction, ...]
+    result: Buffer | None
+    loop: "Loop"  # The innermost that holds it.
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Loop:
+    """It repeats its body, one step of which is the way out."""
+
+    outer: "Loop | None"
+    body: list["Step | Loop"] = dataclasses.field(default_factory=list)
+    exit: Step | None = None

@@ -1,0 +1,102 @@
+"""From a jaxpr to the words that the machine runs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rhpe_jax._analysis.walker import equations
+from rhpe_jax._native import rules, storage  # noqa: F401
+from rhpe_jax._native.library import Machine, machines
+from rhpe_jax._native.steps import Buffer, Loop, Place, Step
+from rhpe_jax._native.storage import Line
+from rhpe_jax._native.views import View, packed
+from rhpe_jax._native.writer import Unsupported, Writer, instruction
+
+_MOST_BYTES = 2**27  # Of memory, for each thread.
+
+
+class Translation(NamedTuple):
+    target: str
+    words: np.ndarray
+    memory: jax.ShapeDtypeStruct  # XLA provides it, and so counts it.
+
+
+def translated(program: Any, batched: Sequence[bool], lanes: int) -> Translation:
+    """Runs the program for each lane of the `batched` inputs. Raises `Unsupported` if the machine cannot."""
+    atoms = (atom for equation in equations(program) for atom in (*equation.invars, *equation.outvars))
+    arrays = (array for each in (program.in_avals, program.out_avals, (atom.aval for atom in atoms)) for array in each)
+    writer = Writer(64 if any(getattr(array, "dtype", None) in ("float64", "int64") for array in arrays) else 32)
+    with np.errstate(all="ignore"):
+        effects = _write(writer, program, batched)
+    if not (machine := machines().get(writer.bits)):
+        raise Unsupported("no machine")
+    return _encoded(storage.listed(writer.loops[0], effects), writer, machine, lanes)
+
+
+def _write(writer: Writer, program: Any, batched: Sequence[bool]) -> list[Step]:
+    """Work on the inputs that the lanes share falls outside their loop. Returns the steps that store the results."""
+
+    def loaded(index: int) -> View:
+        writer.check(array := program.in_avals[index])
+        if not array.size:
+            return writer.constant(np.zeros(array.shape, array.dtype))
+        words = {"array": index, "count": array.size, "lane_stride": array.size * batched[index]}
+        writer.do(instruction(f"load_{array.dtype}", **words), buffer := Buffer(array.size))
+        return View(buffer, 0, array.shape, packed(array.shape), array.dtype, writer.depth)
+
+    def stored(index: int, view: View) -> Step:
+        words = {"array": index, "count": view.size, "lane_stride": view.size}
+        return writer.do(instruction(f"store_{view.dtype}", source=writer.arranged(view), **words))
+
+    shared = {index: loaded(index) for index, flag in enumerate(batched) if not flag}
+    with writer.loop() as loop:
+        loop.exit = writer.do(instruction("claim_lane"))
+        results = writer.run(program, [loaded(index) if flag else shared[index] for index, flag in enumerate(batched)])
+        return [loop.exit, *(stored(index, view) for index, view in enumerate(results) if view.size)]
+
+
+def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) -> Translation:
+    """A header, the constants and the instructions."""
+    constants, address, size = [np.zeros(0, writer.whole)], dict[Buffer, int](), 0
+    for buffer, _ in (place for line in lines for place in line.instruction.places()):
+        if buffer.contents is not None and buffer not in address:
+            constants.append(_in_memory(buffer.contents, writer))
+            address[buffer], size = size, size + constants[-1].size
+    written, end = storage.addresses(lines, writer.lanes, size)
+    if end * writer.bits > 8 * _MOST_BYTES:
+        raise Unsupported("too much memory")
+    address |= written
+    words = _words([line for line in lines if not storage.is_idle(line, address)], address, machine)
+    end += 2 * writer.lanes  # A read can run past the last buffer.
+    parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
+    return Translation(
+        machine.target, np.concatenate(parts), jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
+    )
+
+
+def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
+    """In whole vectors, so that one number fills its own."""
+    if entries.dtype.kind == "f":
+        entries = entries.astype(f"float{writer.bits}").view(writer.whole)
+    entries = -entries.astype(writer.whole) if entries.dtype == bool else entries.astype(writer.whole)
+    return np.concatenate([entries, entries[-1:].repeat(-entries.size % writer.lanes)])
+
+
+def _words(lines: list[Line], address: dict[Buffer, int], machine: Machine) -> list[int]:
+    words, starts, exits = list[int](), dict[Loop, int](), dict[Loop, int]()
+    for (name, given, offset), result, loops in lines:
+        here, values = len(words), dict(given)
+        for loop in loops:
+            starts.setdefault(loop, here)
+        if name == "leave_unless":
+            exits[loops[-1]], values["jump"] = here, 0
+        elif name == "repeat":
+            values["jump"] = starts[loops[-1]] - here
+        words += [machine.numbers[name], *([address[result] + offset] if result else [])]
+        for word in map(values.pop, machine.words[name]):
+            words.append(address[word.buffer] + word.offset if isinstance(word, Place) else word)
+        if name == "repeat" and (left := exits.get(loops[-1])) is not None:
+            words[left + len(machine.words["leave_unless"])] = len(words) - left
+    return words

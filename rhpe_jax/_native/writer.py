@@ -1,0 +1,210 @@
+"""The walk that turns a jaxpr into the machine's steps.
+
+On the way it computes what is constant, writes each distinct step once, and puts it in the outermost loop it can.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rhpe_jax._analysis.walker import Rules, Walker
+from rhpe_jax._native.steps import Buffer, Instruction, Loop, Place, Step
+from rhpe_jax._native.views import Axes, View, merged, packed
+from rhpe_jax._numpy import arithmetic, moves
+
+RULES = Rules()
+
+_FOLDED = moves.RULES | arithmetic.RULES
+del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
+_DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 int64 float32 float64".split()))
+_MOST_ENTRIES = 2**19  # Past this, XLA's threads and its fusion of passes over memory are faster.
+_VECTOR_BITS = 256
+_COPIED_AXES = 3  # By one instruction.
+_OPERANDS = "abc"
+
+
+class Unsupported(Exception):
+    """The program holds something that has no rule, or that XLA does faster."""
+
+
+def instruction(name: str, offset: int = 0, /, **words: Any) -> Instruction:
+    """Each word is a view or an integer."""
+    return Instruction(name, tuple(words.items()), offset)
+
+
+class Writer(Walker[View]):
+    rules = RULES
+
+    def __init__(self, bits: int):
+        self.bits, self.lanes = bits, _VECTOR_BITS // bits
+        self.whole = np.dtype(f"int{bits}")
+        self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
+        self._written: list[dict[Hashable, Buffer]] = [{}]  # In each of them.
+        self._constants: dict[Hashable, Buffer] = {}
+
+    def check(self, array: Any) -> None:
+        dtype = getattr(array, "dtype", None)
+        if dtype not in _DTYPES or 8 * dtype.itemsize > self.bits or array.size > _MOST_ENTRIES:
+            raise Unsupported(array)
+
+    def apply(self, equation: Any, inputs: list[View]) -> list[View]:
+        name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
+        for result in results:
+            self.check(result)
+        if not any(result.size for result in results):
+            return [self.constant(np.zeros(result.shape, result.dtype)) for result in results]
+        if name in _FOLDED and all(view.is_constant for view in inputs) and (function := _FOLDED[name](equation)):
+            found = function(*(view.known for view in inputs))
+            found = found if equation.primitive.multiple_results else [found]
+            return [self.typed_constant(value, result) for value, result in zip(found, results, strict=True)]
+        if name not in self.rules or (outputs := self.rules[name](self, equation, inputs)) is None:
+            raise Unsupported(name)
+        return outputs
+
+    def call(self, function: Callable[..., Any], *inputs: View) -> list[View]:
+        """For a rule that is easiest to write in JAX."""
+        return self.run(jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in inputs)), inputs)
+
+    def typed_constant(self, value: Any, aval: Any) -> View:
+        self.check(aval)
+        if isinstance(value, jax.core.Tracer):
+            raise Unsupported(value)
+        return self.constant(np.asarray(value, aval.dtype))
+
+    def constant(self, value: np.ndarray, strides: Axes | None = None) -> View:
+        """With the given strides, or else as one number if its entries are all alike."""
+        if strides is None:
+            flat, strides = value.ravel(), packed(value.shape)
+            if flat.size > 1 and flat[:1].tobytes() * flat.size == flat.tobytes():
+                flat, strides = flat[:1], (0,) * value.ndim
+        else:
+            flat = value.transpose(np.argsort(strides)[::-1]).ravel()
+        if (key := (flat.dtype, flat.tobytes())) not in self._constants:
+            self._constants[key] = Buffer(flat.size, is_splat=flat.size == 1, contents=flat.copy())
+        return View(self._constants[key], 0, value.shape, strides, value.dtype, 0)
+
+    def number(self, value: Any, dtype: Any = None) -> View:
+        return self.constant(np.asarray(value, self.whole if dtype is None else dtype))
+
+    def write(self, shape: Axes, dtype: np.dtype, *instructions: Instruction, **of_buffer: Any) -> View:
+        """A new array with no gaps, which these instructions fill."""
+        depth = max(word.depth for each in instructions for _, word in each.words if isinstance(word, View))
+        key = (size := math.prod(shape)), (placed := tuple(map(_placed, instructions)))
+        buffer = next((written[key] for written in self._written[: depth + 1] if key in written), None)
+        if buffer is None:
+            buffer = self._written[depth][key] = Buffer(size, **of_buffer)
+            self._append(Step(placed, buffer, self.loops[depth]))
+        return View(buffer, 0, shape, packed(shape), dtype, depth)
+
+    def do(self, what: Instruction, result: Buffer | None = None) -> Step:
+        """Here in the innermost loop, and even if it has been done before."""
+        return self._append(Step((_placed(what),), result, self.loops[-1]))
+
+    def _append(self, step: Step) -> Step:
+        step.loop.body.append(step)
+        if step.result:
+            step.result.writers.append(step)
+        return step
+
+    @property
+    def depth(self) -> int:
+        return len(self.loops) - 1
+
+    @contextlib.contextmanager
+    def loop(self) -> Iterator[Loop]:
+        self.loops.append(loop := Loop(self.loops[-1]))
+        self._written.append({})
+        yield loop
+        del self.loops[-1], self._written[-1]
+        self.loops[-1].body.append(loop)
+
+    def entrywise(self, name: str, dtype: Any, *operands: View) -> View:
+        """It computes only the entries that differ, and in whatever order an operand already has them."""
+        if all(view.is_uniform for view in operands):
+            operands = tuple(map(self.splat, operands))
+            result = self.write((), dtype, self.for_each(name, 1, operands), is_splat=True)
+            return result.broadcast(_common_shape(operands)) if any(view.shape for view in operands) else result
+        shape = _common_shape(operands)
+        arrays = [view for view in operands if not view.is_uniform]
+        distinct = tuple(
+            length if any(view.strides[axis] for view in arrays) else 1 for axis, length in enumerate(shape)
+        )
+        # An operand that must be rearranged had best be the one that changes least often.
+        arrays.sort(key=lambda view: (view.is_constant, -view.depth))
+        ready = (v.strides for v in arrays if v.strides == packed(distinct, tuple(v.memory_order())))
+        strides = next(ready, packed(distinct))
+        operands = tuple(
+            self.splat(view) if view.is_uniform else self.arranged(view.strided(distinct, view.strides), strides)
+            for view in operands
+        )
+        size = math.prod(distinct)
+        return self.write((size,), dtype, self.for_each(name, size, operands)).strided(shape, strides)
+
+    def for_each(self, name: str, count: int, operands: Sequence[View], offset: int = 0) -> Instruction:
+        """The operands must be splats, or have no gaps and one order."""
+        words: dict[str, Any] = dict(zip(_OPERANDS, operands, strict=False))
+        if count <= self.lanes:
+            return instruction(f"{name}_once", offset, **words)
+        moving = {f"{key}_moves": -(not view.is_uniform) for key, view in words.items()}
+        return instruction(name, offset, **words, count=count, **moving)
+
+    def splat(self, view: View) -> View:
+        if view.buffer.is_splat:
+            return view
+        if view.is_constant:
+            return self.constant(view.known)
+        return self.write((), view.dtype, instruction("splat_once", a=view), is_splat=True).broadcast(view.shape)
+
+    def arranged(self, view: View, strides: Axes | None = None) -> View:
+        """With no gaps, and these strides or the usual ones."""
+        strides = packed(view.shape) if strides is None else strides
+        if view.strides == strides:
+            return view
+        if view.is_constant:
+            return self.constant(view.known, strides)
+        return self.write(view.shape, view.dtype, *self.copies(view, 0, strides, True)).strided(view.shape, strides)
+
+    def reshaped(self, view: View, shape: Sequence[int]) -> View:
+        return view.reshaped(shape) or self.arranged(view).strided(shape, packed(tuple(shape)))
+
+    def copies(
+        self, source: View, offset: int, strides: Axes, may_spill: bool = False, **shifts: View
+    ) -> list[Instruction]:
+        """To an offset and strides in a step's result. One that may spill can write to the end of its last vector."""
+        order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
+        runs = merged(*([each[axis] for axis in order] for each in (source.shape, strides, source.strides)))
+        if may_spill and not shifts and [run[1:] for run in runs] in ([], [(1, 1)], [(1, 0)]):
+            return [
+                self.for_each(
+                    "move", source.size, [self.splat(source) if runs and source.is_uniform else source], offset
+                )
+            ]
+        runs = [(1, 0, 0)] * (_COPIED_AXES - len(runs)) + runs
+        outer, inner = runs[:-_COPIED_AXES], runs[-_COPIED_AXES:]
+        words: dict[str, Any] = dict.fromkeys(("result_shift", "source_shift"), self.number(0)) | shifts
+        for axis, run in enumerate(inner):
+            words.update(zip((f"length_{axis}", f"to_{axis}", f"from_{axis}"), run, strict=True))
+        starts = itertools.product(*([(i * to, i * step) for i in range(length)] for length, to, step in outer))
+        return [
+            instruction(
+                "copy",
+                offset + sum(to for to, _ in start),
+                source=source._replace(offset=source.offset + sum(step for _, step in start)),
+                **words,
+            )
+            for start in starts
+        ]
+
+
+def _common_shape(views: Sequence[View]) -> Axes:
+    return tuple(map(max, zip(*(view.shape for view in views if view.shape), strict=True)))
+
+
+def _placed(given: Instruction) -> Instruction:
+    words = tuple((name, Place(w.buffer, w.offset) if isinstance(w, View) else int(w)) for name, w in given.words)
+    return Instruction(given.name, words, given.offset)
