@@ -40,6 +40,15 @@ def without_machine(monkeypatch):
     forget()
 
 
+@pytest.fixture(autouse=True)
+def _no_translation_fails(caplog):
+    """XLA takes over from a translation that raises, which would hide the fault from a test."""
+    yield
+    assert not [
+        record.exc_text for record in caplog.get_records("call") if record.name == "rhpe_jax" and record.exc_info
+    ]
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled kernel holds memory mappings, and a process may have only so many."""

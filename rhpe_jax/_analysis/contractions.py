@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+_STORED = 2**19  # Entries. A product of no more may be kept in memory to save time.
+
 
 class Unreadable(Exception):
     """An array would have more entries than the budget allows, or the program has effects."""
@@ -62,7 +64,10 @@ class Product:
             raise Unreadable
         nested = len(largest.labels) == len(self._lengths)
         if len(factors) == 1 or (nested and set(factors[-2].labels) == set(largest.labels)):
-            return self._elementwise(factors)
+            if len(factors) < 3 or factors[0].array.size == largest.array.size or largest.array.size > _STORED:
+                return self._elementwise(factors)
+            # The two large factors are mostly data, so their product can be made once, outside the loop.
+            return Product([factors[0], Product(factors[1:], largest.labels).value], self.labels).value
         if len(factors) == 2:
             return self._pair(*factors)
         weight, *others = self._factors

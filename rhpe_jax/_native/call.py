@@ -1,6 +1,5 @@
 """A call that runs on the machine if it can, and is otherwise left to XLA."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from rhpe_jax._core.settings import own_settings
+from rhpe_jax._native.library import LOG
 from rhpe_jax._native.translation import Translation, translated
 from rhpe_jax._native.writer import Unsupported
 
@@ -47,11 +47,15 @@ def may_bind(program: Any) -> bool:
 
 @functools.lru_cache(maxsize=2)  # A batch asks once to choose its way, and again to be lowered.
 def translation(program: Any, shared: int, lanes: int | None) -> Translation | None:
-    if is_tested_version():
-        with contextlib.suppress(Unsupported):
-            return translated(
-                program, [index >= shared for index in range(len(program.in_avals))], 1 if lanes is None else lanes
-            )
+    if not is_tested_version():
+        return None
+    try:
+        batched = [index >= shared for index in range(len(program.in_avals))]
+        return translated(program, batched, 1 if lanes is None else lanes)
+    except Unsupported as reason:
+        LOG.debug("XLA compiles this solve, because of: %s", reason)
+    except Exception:  # A fault of ours must not stop a program that XLA can run.
+        LOG.warning("XLA compiles this solve, since its translation failed. Please report this.", exc_info=True)
     return None
 
 

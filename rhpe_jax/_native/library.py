@@ -10,6 +10,8 @@ import jax
 
 from rhpe_jax._native.build import WIDTHS, BuildError, build, library_path
 
+LOG = logging.getLogger("rhpe_jax")
+
 
 class Machine(NamedTuple):
     target: str  # Its name to `jax.ffi`.
@@ -25,7 +27,7 @@ def machines() -> dict[int, Machine]:
             build()
         return {bits: _loaded(bits) for bits in WIDTHS}
     except (BuildError, OSError) as error:
-        logging.getLogger("rhpe_jax").warning(
+        LOG.warning(
             "rhpe_jax has no machine for small problems on CPU, so XLA compiles them, which is several times slower. "
             "Install GCC or Clang, and then rhpe-jax again. The cause: %s",
             error,

@@ -28,6 +28,11 @@ class Instruction(NamedTuple):
     words: tuple[tuple[str, Any], ...]  # By name: each a place or an integer.
     offset: int  # Of what it writes, in its step's result.
 
+    @property
+    def is_entrywise(self) -> bool:
+        """Then it reads each vector of its operands before it writes that of its result."""
+        return self.name.endswith("_once") or (bool(self.words) and self.words[-1][0].endswith("_moves"))
+
     def places(self) -> Iterator[Place]:
         return (word for _, word in self.words if isinstance(word, Place))
 

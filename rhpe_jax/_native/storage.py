@@ -108,7 +108,7 @@ def _lifetimes(lines: list[Line]) -> dict[Buffer, list[list[int]]]:
                 latest[1] = max(latest[1], ends[loops[depth]] if depth < len(loops) else 2 * index + is_read_again)
         if result is None:
             continue
-        now = 2 * index + _is_entrywise(instruction)
+        now = 2 * index + instruction.is_entrywise
         if result not in spans:
             spans[result], depths[result] = [[now, now]], len(loops)
         elif len(loops) > depths[result]:  # A loop's state is free from its last use in one pass until it is renewed.
@@ -117,7 +117,3 @@ def _lifetimes(lines: list[Line]) -> dict[Buffer, list[list[int]]]:
         else:
             spans[result][-1][1] = 2 * index + 1
     return spans
-
-
-def _is_entrywise(instruction: Instruction) -> bool:
-    return instruction.name.endswith("_once") or instruction.words[-1][0].endswith("_moves")

@@ -14,7 +14,9 @@ from rhpe_jax._native.storage import Line
 from rhpe_jax._native.views import View, packed
 from rhpe_jax._native.writer import Unsupported, Writer, instruction
 
-_MOST_BYTES = 2**27  # Of memory, for each thread.
+# Past these XLA is faster: it has threads for one solve, and fuses passes over memory that no longer fits the cache.
+_MOST_BYTES = 2**24
+_MOST_MEAN_ENTRIES = 1500  # For the instructions that work entry by entry, in the program's own loops.
 
 
 class Translation(NamedTuple):
@@ -32,7 +34,11 @@ def translated(program: Any, batched: Sequence[bool], lanes: int) -> Translation
         effects = _write(writer, program, batched)
     if not (machine := machines().get(writer.bits)):
         raise Unsupported("no machine")
-    return _encoded(storage.listed(writer.loops[0], effects), writer, machine, lanes)
+    lines = storage.listed(writer.loops[0], effects)
+    sizes = [line.result.size for line in lines if line.result and line.loops[1:] and line.instruction.is_entrywise]
+    if sum(sizes) > _MOST_MEAN_ENTRIES * len(sizes):
+        raise Unsupported("long vectors")
+    return _encoded(lines, writer, machine, lanes)
 
 
 def _write(writer: Writer, program: Any, batched: Sequence[bool]) -> list[Step]:

@@ -47,6 +47,9 @@ class View(NamedTuple):
         contents = self.buffer.contents
         return contents is not None and self.is_uniform and bool(contents[self.offset] == number)
 
+    def at(self, place: Place) -> "View":
+        return self._replace(buffer=place.buffer, offset=place.offset)
+
     def strided(self, shape: Iterable[int], strides: Iterable[int], shift: int = 0) -> "View":
         shape = tuple(shape)
         strides = tuple(stride if length > 1 else 0 for length, stride in zip(shape, strides, strict=True))

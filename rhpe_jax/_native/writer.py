@@ -22,10 +22,11 @@ RULES = Rules()
 _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 int64 float32 float64".split()))
-_MOST_ENTRIES = 2**19  # Past this, XLA's threads and its fusion of passes over memory are faster.
+_MOST_ENTRIES = 2**19  # In one array. So a large problem is turned down before much work is spent on it.
 _VECTOR_BITS = 256
 _COPIED_AXES = 3  # By one instruction.
 _OPERANDS = "abc"
+_BY_ROWS = ("add", "sub", "mul", "div")
 
 
 class Unsupported(Exception):
@@ -138,6 +139,8 @@ class Writer(Walker[View]):
         arrays.sort(key=lambda view: (view.is_constant, -view.depth))
         ready = (v.strides for v in arrays if v.strides == packed(distinct, tuple(v.memory_order())))
         strides = next(ready, packed(distinct))
+        if name in _BY_ROWS and (table := _by_rows(name, distinct, strides, operands)):
+            return self.write(distinct, dtype, table, spare=self.lanes).strided(shape, strides)
         operands = tuple(
             self.splat(view) if view.is_uniform else self.arranged(view.strided(distinct, view.strides), strides)
             for view in operands
@@ -176,8 +179,7 @@ class Writer(Walker[View]):
         self, source: View, offset: int, strides: Axes, may_spill: bool = False, **shifts: View
     ) -> list[Instruction]:
         """To an offset and strides in a step's result. One that may spill can write to the end of its last vector."""
-        order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
-        runs = merged(*([each[axis] for axis in order] for each in (source.shape, strides, source.strides)))
+        runs = _in_memory_order(source.shape, strides, source.strides)
         if may_spill and not shifts and [run[1:] for run in runs] in ([], [(1, 1)], [(1, 0)]):
             return [
                 self.for_each(
@@ -199,6 +201,24 @@ class Writer(Walker[View]):
             )
             for start in starts
         ]
+
+
+def _by_rows(name: str, shape: Axes, strides: Axes, operands: Sequence[View]) -> Instruction | None:
+    """Spares an operand that is broadcast along one axis, or sliced, from being written out."""
+    a, b = operands
+    runs = _in_memory_order(shape, strides, a.broadcast(shape).strides, b.broadcast(shape).strides)
+    if len(runs) != 2:
+        return None
+    (rows, _, a_row, b_row), (columns, _, a_column, b_column) = runs
+    if {a_column, b_column} not in ({1}, {0, 1}):
+        return None
+    steps = {"a_row": a_row, "b_row": b_row, "a_column": a_column, "b_column": b_column}
+    return instruction(f"{name}_by_rows", a=a, b=b, rows=rows, columns=columns, **steps)
+
+
+def _in_memory_order(shape: Axes, strides: Axes, *others: Axes) -> list[Axes]:
+    order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
+    return merged(*([each[axis] for axis in order] for each in (shape, strides, *others)))
 
 
 def _common_shape(views: Sequence[View]) -> Axes:

@@ -3,64 +3,86 @@
 
 #include "products.h"
 
-enum { BAND_GROWTH = 8 };
+enum { BAND_GROWTH = 8, NARROW = 8 };
 
 /* It may write a vector past its result. */
 ROUTINE(band_gram, band, windows, weights, places, columns, size, width, chunks, terms) {
+  const whole *places = (whole *)memory + given.places;
   const real *windows = memory + given.windows;
   memcpy(memory + given.result, memory + given.band, (size_t)given.size * given.width * sizeof(real));
   for (ptrdiff_t chunk = 0; chunk < given.chunks; chunk++) {
-    real *column = memory + given.result + WHOLE(memory + given.columns + chunk) * given.width;
-    for (ptrdiff_t k = 0; k < given.terms; k++) {
-      uint32_t place = WHOLE(memory + given.places + chunk * given.terms + k);
-      reals weight = splat(memory[given.weights + place / (2 * given.width)] * windows[place]);
-      for (ptrdiff_t j = 0; j < given.width; j += LANES)
-        VECTOR(column + j) += masked(first_lanes(given.width - j), weight * VECTOR(windows + place + j));
-    }
-  }
-}
-
-/* Each column of the result is padded with zeros, to whole vectors and one more. */
-ROUTINE(band_factor, band, size, width) {
-  const ptrdiff_t width = given.width, stride = rounded_up(width) + LANES;
-  for (ptrdiff_t index = 0; index < given.size; index++) {
-    real *column = memory + given.result + index * stride, inverse = 0;
-    const real *source = memory + given.band + index * width;
-    for (ptrdiff_t j = 0; j < width; j += LANES) {
-      reals sums[2] = {VECTOR(source + j), splat(0)};
-      if (!j) sums[0][0] *= 1 + BAND_GROWTH * BY_WIDTH(DBL_EPSILON, FLT_EPSILON);
-      /* The latest columns come last, so most of the sum need not wait for them. */
-      for (ptrdiff_t back = least(index, width - 1 - j); back; back--) {
-        const real *earlier = column - back * (stride - 1);
-        reals sum = fused(splat(-*earlier), VECTOR(earlier + j), sums[0]);
-        sums[0] = sums[1], sums[1] = sum;
+    real *column = memory + given.result + WHOLE(memory + given.columns + chunk) * given.width, weights[AT_ONCE];
+    for (ptrdiff_t left = given.terms, terms; (terms = least(left, AT_ONCE)); left -= terms, places += terms) {
+      for (ptrdiff_t k = 0; k < terms; k++)
+        weights[k] = memory[given.weights + (uint32_t)places[k] / (2 * given.width)] * windows[places[k]];
+      for (ptrdiff_t j = 0; j < given.width; j += LANES) {
+        reals sum = splat(0);
+        for (ptrdiff_t k = 0; k < terms; k++) sum = fused(splat(weights[k]), VECTOR(windows + places[k] + j), sum);
+        VECTOR(column + j) += masked(first_lanes(given.width - j), sum);
       }
-      reals rest = sums[0] + sums[1];
-      if (!j) inverse = 1 / BY_WIDTH(sqrt, sqrtf)(rest[0]), rest[0] = 1;
-      VECTOR(column + j) = masked(first_lanes(width - j), rest * inverse);
     }
-    VECTOR(column + stride - LANES) = splat(0);
   }
 }
 
+/* That many vectors of a column, from entry `first` on. The latest columns come last, so most terms need not wait. */
+INLINE void band_entries(int vectors, real *column, const real *source, ptrdiff_t first, ptrdiff_t reach, ptrdiff_t width,
+                         ptrdiff_t stride) {
+  reals sums[HEIGHT];
+  UNROLLED for (int j = 0; j < vectors; j++) sums[j] = VECTOR(source + first + j * LANES);
+  if (!first) sums[0][0] *= 1 + BAND_GROWTH * BY_WIDTH(DBL_EPSILON, FLT_EPSILON);
+  for (ptrdiff_t back = least(reach, width - 1 - first); back; back--) {
+    const real *earlier = column - back * (stride - 1);
+    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = fused(splat(-*earlier), VECTOR(earlier + first + j * LANES), sums[j]);
+  }
+  real inverse = first ? *column : 1 / BY_WIDTH(sqrt, sqrtf)(sums[0][0]);
+  if (!first) sums[0][0] = 1;
+  UNROLLED for (int j = 0; j < vectors; j++)
+    VECTOR(column + first + j * LANES) = masked(first_lanes(width - first - j * LANES), sums[j] * inverse);
+}
+
+/* The columns of the result are `stride` apart. The zeros between them must reach as far as one pass reads. */
+ROUTINE(band_factor, band, size, width, stride) {
+  const ptrdiff_t width = given.width, stride = given.stride, end = rounded_up(width);
+  for (ptrdiff_t index = 0; index < given.size; index++) {
+    real *column = memory + given.result + index * stride;
+    ptrdiff_t j = 0;
+    UNROLLED for (int vectors = HEIGHT; vectors; vectors /= 2)
+      for (; j + vectors * LANES <= end; j += vectors * LANES)
+        band_entries(vectors, column, memory + given.band + index * width, j, index, width, stride);
+    for (; j < stride; j += LANES) VECTOR(column + j) = splat(0);
+  }
+}
+
+INLINE void subtract_multiple(real *from, real factor, const real *entries, ptrdiff_t count) {
+  for (ptrdiff_t j = 0; j < count; j += LANES) VECTOR(from + j) -= masked(first_lanes(count - j), factor * VECTOR(entries + j));
+}
+
+/* For a right side with `count` columns. It may write a vector past its result. */
 ROUTINE(band_forward, lower, right_side, size, width, stride, count) {
   const ptrdiff_t count = given.count;
-  for (ptrdiff_t index = 0; index < given.size; index++) {
-    const real *diagonal = memory + given.lower + index * given.stride;
-    for (ptrdiff_t at = index * count; at < (index + 1) * count; at++) {
-      real *x = memory + given.result + at, rest = memory[given.right_side + at];
-      for (ptrdiff_t back = least(index, given.width - 1); back; back--)
-        rest -= diagonal[back * (1 - given.stride)] * x[-back * count];
-      *x = rest * *diagonal;
-    }
+  real *x = memory + given.result;
+  memcpy(x, memory + given.right_side, given.size * count * sizeof(real));
+  for (ptrdiff_t index = 0; index < given.size; index++, x += count) {
+    const real *column = memory + given.lower + index * given.stride;
+    ptrdiff_t below = least(given.size - index, given.width) - 1;
+    for (ptrdiff_t k = 0; k < count; k++) x[k] *= *column;
+    if (count == 1 && below >= NARROW)
+      subtract_multiple(x + 1, *x, column + 1, below);
+    else if (count == 1)
+      for (ptrdiff_t j = 1; j <= below; j++) x[j] -= column[j] * *x;
+    else
+      for (ptrdiff_t j = 1; j <= below; j++) subtract_multiple(x + j * count, column[j], x, count);
   }
 }
 
-ROUTINE(band_backward, lower, right_side, size, width, stride, count) {
+ROUTINE(band_backward, lower, right_side, size, width, stride) {
   for (ptrdiff_t index = given.size - 1; index >= 0; index--) {
-    const real *column = memory + given.lower + index * given.stride;
-    real *x = memory + given.result + index, rest = memory[given.right_side + index];
-    for (ptrdiff_t ahead = least(given.size - 1 - index, given.width - 1); ahead; ahead--) rest -= column[ahead] * x[ahead];
+    real *column = memory + given.lower + index * given.stride, *x = memory + given.result + index, far = 0;
+    ptrdiff_t below = least(given.size - index, given.width) - 1, near = below < NARROW ? below : NARROW / 2;
+    /* A vector cannot be read soon after its entries were written one by one. */
+    if (below > near) inner_products(1, &far, (Rows){column + near + 1, 0}, x + near + 1, below - near);
+    real rest = memory[given.right_side + index] - far;
+    for (; near; near--) rest -= column[near] * x[near];
     *x = rest * *column;
   }
 }

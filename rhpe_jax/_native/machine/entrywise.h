@@ -58,3 +58,22 @@ INLINE whole truncated(real a) {
   X(whole_xor, wholes, a ^ b)
 
 #define TERNARY(X) X(select, reals, choice((wholes)a, b, c))
+
+/* For tables whose rows need not be adjacent. One operand may have just a number for each row.
+
+   It may write a vector past its result. */
+#define DEFINE_BY_ROWS(name, operator)                                                                                \
+  ROUTINE(name, a, b, rows, columns, a_row, b_row, a_column, b_column) {                                              \
+    for (ptrdiff_t i = 0, columns = given.columns; i < given.rows; i++) {                                             \
+      real *to = memory + given.result + i * columns;                                                                 \
+      const real *a = memory + given.a + i * given.a_row, *b = memory + given.b + i * given.b_row, a_0 = *a, b_0 = *b; \
+      if (!given.a_column)                                                                                            \
+        for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(to + j) = a_0 operator VECTOR(b + j);                   \
+      else if (!given.b_column)                                                                                       \
+        for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(to + j) = VECTOR(a + j) operator b_0;                   \
+      else                                                                                                            \
+        for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(to + j) = VECTOR(a + j) operator VECTOR(b + j);         \
+    }                                                                                                                 \
+  }
+#define BY_ROWS(X) X(add_by_rows, +) X(sub_by_rows, -) X(mul_by_rows, *) X(div_by_rows, /)
+BY_ROWS(DEFINE_BY_ROWS)

@@ -47,7 +47,7 @@ ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
       for (ptrdiff_t j = start + LANES; j < order; j += LANES) VECTOR(row + j) = VECTOR(source + j);
     }
     Rows panel = {factor + first * stride + start, stride}, above = {factor + start, stride};
-    multiply(panel, (Left){factor + first, 1, stride}, above, rows, stride - start, first, SUBTRACT, false);
+    if (first) panel_product(panel, (Side){factor + first, 1, stride}, above, rows, stride - start, first, SUBTRACT);
     if (!eliminate(panel, rows, first - start, stride - start)) {
       spoil(factor, order * stride);
       return;

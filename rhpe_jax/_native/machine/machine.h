@@ -13,7 +13,7 @@
 #define ROUTINES(X)                                                                                                   \
   X(copy) X(take) X(put) X(put_sum) X(put_whole_sum) X(cumsum) X(whole_cumsum) X(order) X(product) X(rows_times)      \
   X(inner) X(cholesky) X(solve_triangle) X(diagonalise) X(band_gram) X(band_factor) X(band_forward)              \
-  X(band_backward) REDUCTIONS(X) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
+  X(band_backward) X(times_rows) BY_ROWS(X) REDUCTIONS(X) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
 
 /* The instructions in the order of their numbers. */
 #define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL)                                                        \

@@ -26,12 +26,14 @@ ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length
                given.from_2, given.length_2);
 }
 
-/* A negative position stands for the filling. */
-ROUTINE(take, source, positions, filling, count) {
-  for (ptrdiff_t i = 0; i < given.count; i++) {
-    whole position = WHOLE(memory + given.positions + i);
-    memory[given.result + i] = memory[position < 0 ? given.filling : given.source + position];
-  }
+/* Runs of adjacent entries, each from its position. For a run of one, a negative position takes the filling. */
+ROUTINE(take, source, positions, filling, count, run) {
+  const whole *positions = (whole *)memory + given.positions;
+  real *to = memory + given.result;
+  if (given.run == 1)
+    for (ptrdiff_t i = 0; i < given.count; i++) to[i] = memory[positions[i] < 0 ? given.filling : given.source + positions[i]];
+  else
+    for (ptrdiff_t i = 0; i < given.count; i++) copy_run(to + i * given.run, 1, memory + given.source + positions[i], 1, given.run);
 }
 
 /* An update with a negative position is dropped. */

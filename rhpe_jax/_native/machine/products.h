@@ -4,12 +4,13 @@
 #include "lanes.h"
 
 enum { HEIGHT = 4, WIDTH = 3 }; /* A tile's rows, and its vectors in each. Its sums fill the registers. */
-enum { DEPTH = 256 };           /* Terms that are summed at once, so that a strip of the right side stays in the cache. */
+enum { DEPTH = 160 };           /* Terms that are summed at once, so that a strip of the right side stays in the cache. */
+enum { AT_ONCE = 8 };           /* Rows that are added in one pass. */
 
 typedef struct {
   const real *at;
-  ptrdiff_t by_row, by_term;
-} Left;
+  ptrdiff_t by_line, by_term;
+} Side; /* Of a product. Its lines are the rows on the left, and the columns on the right. */
 
 typedef struct {
   real *at;
@@ -18,10 +19,14 @@ typedef struct {
 
 typedef enum { SET, ADD, SUBTRACT } Update;
 
-INLINE void tile(int width, Rows result, Left left, Rows right, int rows, int columns, ptrdiff_t terms, Update update) {
+INLINE Side moved(Side side, ptrdiff_t lines, ptrdiff_t terms) {
+  return (Side){side.at + lines * side.by_line + terms * side.by_term, side.by_line, side.by_term};
+}
+
+INLINE void tile(int width, Rows result, Side left, Rows right, int rows, int columns, ptrdiff_t terms, Update update) {
   reals sums[HEIGHT][WIDTH] = {0};
   ptrdiff_t starts[HEIGHT];
-  UNROLLED for (int i = 0; i < HEIGHT; i++) starts[i] = least(i, rows - 1) * left.by_row;
+  UNROLLED for (int i = 0; i < HEIGHT; i++) starts[i] = least(i, rows - 1) * left.by_line;
   for (; terms; terms--, left.at += left.by_term, right.at += right.by_row) {
     UNROLLED for (int i = 0; i < HEIGHT; i++) {
       reals weight = splat(left.at[starts[i]]);
@@ -39,20 +44,38 @@ INLINE void tile(int width, Rows result, Left left, Rows right, int rows, int co
   }
 }
 
+/* At most HEIGHT rows of a product. */
+static void panel_product(Rows result, Side left, Rows right, int rows, int columns, int terms, Update update) {
+  for (; columns > 0; columns -= WIDTH * LANES, result.at += WIDTH * LANES, right.at += WIDTH * LANES) {
+    if (columns > 2 * LANES) tile(3, result, left, right, rows, least(columns, 3 * LANES), terms, update);
+    else if (columns > LANES) tile(2, result, left, right, rows, columns, terms, update);
+    else tile(1, result, left, right, rows, columns, terms, update);
+  }
+}
+
+/* A strip of the right side with no gaps, and with each term times its weight. */
+INLINE void pack(real strip[][WIDTH * LANES], Side right, Side weights, ptrdiff_t columns, ptrdiff_t terms) {
+  for (ptrdiff_t k = 0; k < terms; k++, right.at += right.by_term) {
+    real weight = weights.at[k * weights.by_term];
+    if (right.by_line == 1)
+      for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(strip[k] + j) = weight * VECTOR(right.at + j);
+    else
+      for (ptrdiff_t j = 0; j < columns; j++) strip[k][j] = weight * right.at[j * right.by_line];
+  }
+}
+
 /* If only the `upper` triangle is wanted, the tiles below it are left as they are. */
-static void multiply(Rows result, Left left, Rows right, int rows, int columns, int terms, Update update, bool upper) {
-  for (ptrdiff_t done = 0; done < terms; done += DEPTH, update = update == SET ? ADD : update) {
+static void multiply(Rows result, Side left, Side weights, Side right, int rows, int columns, int terms, bool upper) {
+  _Alignas(64) real strip[DEPTH][WIDTH * LANES];
+  for (ptrdiff_t done = 0, parts = (terms + DEPTH - 1) / DEPTH, depth; parts; done += depth, parts--) {
+    depth = (terms - done) / parts;
     for (ptrdiff_t start = 0; start < columns; start += WIDTH * LANES) {
-      ptrdiff_t end = least(start + WIDTH * LANES, columns), depth = least(DEPTH, terms - done);
+      ptrdiff_t end = least(start + WIDTH * LANES, columns);
+      pack(strip, moved(right, start, done), moved(weights, 0, done), end - start, depth);
       for (ptrdiff_t i = 0; i < (upper ? end : rows); i += HEIGHT) {
         ptrdiff_t j = upper && i > start ? i & -LANES : start;
-        Rows to = {result.at + i * result.by_row + j, result.by_row};
-        Left weights = {left.at + i * left.by_row + done * left.by_term, left.by_row, left.by_term};
-        Rows strip = {right.at + done * right.by_row + j, right.by_row};
-        int height = least(HEIGHT, rows - i);
-        if (end - j > 2 * LANES) tile(3, to, weights, strip, height, end - j, depth, update);
-        else if (end - j > LANES) tile(2, to, weights, strip, height, end - j, depth, update);
-        else tile(1, to, weights, strip, height, end - j, depth, update);
+        Rows to = {result.at + i * result.by_row + j, result.by_row}, from = {strip[0] + j - start, WIDTH * LANES};
+        panel_product(to, moved(left, i, done), from, least(HEIGHT, rows - i), end - j, depth, done ? ADD : SET);
       }
     }
   }
@@ -67,8 +90,7 @@ INLINE void add_rows(int count, real *sum, const reals *weights, Rows rows, ptrd
   }
 }
 
-INLINE void weigh_rows(real *sum, Left weights, Rows rows, ptrdiff_t columns, ptrdiff_t terms) {
-  enum { AT_ONCE = 8 };
+INLINE void weigh_rows(real *sum, Side weights, Rows rows, ptrdiff_t columns, ptrdiff_t terms) {
   reals some[AT_ONCE];
   for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(sum + j) = splat(0);
   UNROLLED for (int count = AT_ONCE; count; count /= 2) {
@@ -79,15 +101,29 @@ INLINE void weigh_rows(real *sum, Left weights, Rows rows, ptrdiff_t columns, pt
   }
 }
 
-/* A batch of left times right. It may write a vector past its result. */
-ROUTINE(product, left, right, batch, rows, columns, terms, left_batch, left_row, left_term, right_batch, right_term,
-        upper) {
+enum { WHOLE_PRODUCT, UPPER_TRIANGLE, SYMMETRIC };
+
+/* A batch of left times diag(weights) times right. It may write a vector past its result. */
+ROUTINE(product, left, weights, right, batch, rows, columns, terms, left_batch, left_row, left_term, weights_term,
+        right_batch, right_term, right_column, part) {
+  for (ptrdiff_t k = 0, columns = given.columns; k < given.batch; k++) {
+    real *result = memory + given.result + k * given.rows * columns;
+    Side left = {memory + given.left + k * given.left_batch, given.left_row, given.left_term};
+    Side right = {memory + given.right + k * given.right_batch, given.right_column, given.right_term};
+    Side weights = {memory + given.weights, 0, given.weights_term};
+    multiply((Rows){result, columns}, left, weights, right, given.rows, columns, given.terms, given.part != WHOLE_PRODUCT);
+    if (given.part == SYMMETRIC)
+      for (ptrdiff_t i = 1; i < columns; i++)
+        for (ptrdiff_t j = 0; j < i; j++) result[i * columns + j] = result[j * columns + i];
+  }
+}
+
+/* A batch of a vector times a matrix that is stored by rows. It may write a vector past its result. */
+ROUTINE(times_rows, matrix, vector, batch, columns, terms, matrix_batch, matrix_row, vector_batch, vector_term) {
   for (ptrdiff_t k = 0; k < given.batch; k++) {
-    Rows result = {memory + given.result + k * given.rows * given.columns, given.columns};
-    Left left = {memory + given.left + k * given.left_batch, given.left_row, given.left_term};
-    Rows right = {memory + given.right + k * given.right_batch, given.right_term};
-    if (given.rows == 1) weigh_rows(result.at, left, right, given.columns, given.terms);
-    else multiply(result, left, right, given.rows, given.columns, given.terms, SET, given.upper);
+    Side weights = {memory + given.vector + k * given.vector_batch, 0, given.vector_term};
+    Rows rows = {memory + given.matrix + k * given.matrix_batch, given.matrix_row};
+    weigh_rows(memory + given.result + k * given.columns, weights, rows, given.columns, given.terms);
   }
 }
 

@@ -1,24 +1,28 @@
 """Products, Cholesky's factor and solves with triangles."""
 
+import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from rhpe_jax._native.rules.entrywise import binary, converted, rounded, select
+from rhpe_jax._native.rules.entrywise import binary, converted, rounded, select, words_of
 from rhpe_jax._native.rules.moves import joined
 from rhpe_jax._native.rules.reductions import reduced
 from rhpe_jax._native.views import View
 from rhpe_jax._native.writer import RULES, Unsupported, Writer, instruction
 
-_MOST_MULTIPLICATIONS = 2**27  # In one operation. Past this, XLA's threads are faster.
 _MOST_MATRICES = 64  # In a batch of factors, each of which has its own instruction.
+_TURN = (0, 2, 1)  # Transposes each matrix of a batch.
 
 
-def _check_work(multiplications: float) -> None:
-    if multiplications > _MOST_MULTIPLICATIONS:
-        raise Unsupported("too much work")
+class Part(enum.IntEnum):
+    """Of a product, the part that is computed."""
+
+    WHOLE = 0
+    UPPER = 1  # What lies below the diagonal may be anything.
+    SYMMETRIC = 2  # It is copied from above.
 
 
 def _grouped(writer: Writer, view: View, *groups: Sequence[int]) -> View:
@@ -41,13 +45,12 @@ def _dot(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
     free_a = [axis for axis in range(len(a.shape)) if axis not in (*summed_a, *batch_a)]
     free_b = [axis for axis in range(len(b.shape)) if axis not in (*summed_b, *batch_b)]
     left, right = _grouped(writer, a, batch_a, free_a, summed_a), _grouped(writer, b, batch_b, summed_b, free_b)
-    return [writer.reshaped(product(writer, left, right), result.shape)]
+    return [writer.reshaped(_product(writer, left, right), result.shape)]
 
 
-def product(writer: Writer, left: View, right: View, upper: bool = False) -> View:
-    """Of two batches of matrices. If only the `upper` triangle is wanted, the rest may hold anything."""
-    (batch, rows, terms), columns = left.shape, right.shape[2]
-    _check_work(left.size * columns)
+def _product(writer: Writer, left: View, right: View) -> View:
+    """Of two batches of matrices."""
+    (_, rows, terms), columns = left.shape, right.shape[2]
     if terms == 1:
         return binary(writer, "mul", left, right)
     if left.dtype.kind != "f":
@@ -55,36 +58,60 @@ def product(writer: Writer, left: View, right: View, upper: bool = False) -> Vie
         writer.check(apart)
         terms_apart = binary(writer, "mul", apart, right.broadcast(apart.shape, (0, 2, 3)))
         return rounded(writer, reduced(writer, "reduce_or" if left.dtype == bool else "reduce_sum", terms_apart, [2]))
-    if not upper and _is_better_transposed(left, right):
-        return product(writer, right.transposed((0, 2, 1)), left.transposed((0, 2, 1))).transposed((0, 2, 1))
+    if rows == 1:
+        return _vector_times(writer, left, right)
+    if columns == 1:
+        return _vector_times(writer, right.transposed(_TURN), left.transposed(_TURN)).transposed(_TURN)
 
-    shape, sizes = (batch, rows, columns), {"batch": batch, "terms": terms}
-    if rows == 1 and (right.strides[1] == 1 or columns == 1):
-        matrix, vector = by_rows(writer, right.transposed((0, 2, 1))), by_rows(writer, left)
-        strides = {
-            "matrix_batch": matrix.strides[0],
-            "matrix_row": matrix.strides[1],
-            "vector_batch": vector.strides[0],
-        }
-        work = instruction("rows_times", matrix=matrix, vector=vector, rows=columns, **sizes, **strides)
+    # Hessians are mostly of the form A' diag(weights) A.
+    left, weights = _unweighted(left)
+    if weights is None:
+        turned, weights = _unweighted(right.transposed(_TURN))
+        right = turned.transposed(_TURN)
+    weights = weights or writer.number(1, left.dtype).broadcast([terms])
+    if left._replace(depth=right.depth) == right.transposed(_TURN):
+        return matrix_product(writer, left, weights, right, Part.SYMMETRIC)
+    # The right side is copied in strips, which is fastest by rows, and each strip serves all the rows on the left.
+    if (left.strides[1] == 1, rows > columns) > (right.strides[2] == 1, columns >= rows):
+        turned = matrix_product(writer, right.transposed(_TURN), weights, left.transposed(_TURN), Part.WHOLE)
+        return turned.transposed(_TURN)
+    return matrix_product(writer, left, weights, right, Part.WHOLE)
+
+
+def _unweighted(left: View) -> tuple[View, View | None]:
+    """If the side is one matrix whose terms were multiplied by weights, the matrix before that and the weights."""
+    if not (words := words_of(left, "mul_by_rows")) or left.offset or left.shape[0] > 1:
+        return left, None
+    table = (words["rows"], words["columns"]), (words["columns"], 1)
+    for order, (terms, lines) in (((2, 1), ("row", "column")), ((1, 2), ("column", "row"))):
+        for matrix, weights in ("ab", "ba"):
+            if left.transposed(order)[2:4] == table and not words[f"{weights}_{lines}"]:
+                source = left.strided(left.shape, (0, words[f"{matrix}_{lines}"], words[f"{matrix}_{terms}"]))
+                factors = left.strided(left.shape[2:], [words[f"{weights}_{terms}"]])
+                return source.at(words[matrix]), factors.at(words[weights])
+    return left, None
+
+
+def matrix_product(writer: Writer, left: View, weights: View, right: View, part: Part) -> View:
+    (batch, rows, terms), columns = left.shape, right.shape[2]
+    words = {"batch": batch, "rows": rows, "columns": columns, "terms": terms, "weights_term": weights.strides[0]}
+    words.update(zip(("left_batch", "left_row", "left_term"), left.strides, strict=True))
+    words.update(zip(("right_batch", "right_term", "right_column"), right.strides, strict=True))
+    work = instruction("product", left=left, weights=weights, right=right, part=part, **words)
+    return rounded(writer, writer.write((batch, rows, columns), left.dtype, work, spare=writer.lanes))
+
+
+def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
+    batch, terms, columns = matrix.shape
+    if matrix.strides[1] == 1 or columns == 1:
+        name, matrix, vector = "rows_times", by_rows(writer, matrix.transposed(_TURN)), by_rows(writer, vector)
+        words = {"rows": columns}
     else:
-        right = by_rows(writer, right)
-        strides = dict(zip(("left_batch", "left_row", "left_term"), left.strides, strict=True))
-        strides |= {"right_batch": right.strides[0], "right_term": right.strides[1]}
-        work = instruction(
-            "product", left=left, right=right, rows=rows, columns=columns, upper=upper, **sizes, **strides
-        )
-    return rounded(writer, writer.write(shape, left.dtype, work, spare=writer.lanes))
-
-
-def _is_better_transposed(left: View, right: View) -> bool:
-    """A vector belongs on the left. Of two matrices, the one on the right must be stored by rows."""
-    rows, columns = left.shape[1], right.shape[2]
-    if rows == 1 or columns == 1:
-        return rows > 1
-    if (left.strides[1] == 1) != (right.strides[2] == 1):
-        return left.strides[1] == 1
-    return rows > columns if left.strides[1] == 1 else (left.depth, left.size) < (right.depth, right.size)
+        name, matrix = "times_rows", by_rows(writer, matrix)
+        words = {"columns": columns, "vector_term": vector.strides[2]}
+    words |= {"matrix_batch": matrix.strides[0], "matrix_row": matrix.strides[1], "vector_batch": vector.strides[0]}
+    work = instruction(name, matrix=matrix, vector=vector, batch=batch, terms=terms, **words)
+    return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, work, spare=writer.lanes))
 
 
 def for_each_matrix(writer: Writer, function: Callable[..., View], *batches: View) -> View:
@@ -101,7 +128,6 @@ def for_each_matrix(writer: Writer, function: Callable[..., View], *batches: Vie
 def upper_factor(writer: Writer, matrix: View, scale: View, shift: View) -> View:
     """From the upper triangle, with its diagonal multiplied by `scale` and `shift` added."""
     order, matrix = matrix.shape[0], by_rows(writer, matrix)
-    _check_work(order**3 / 3)
     words = {"order": order, "matrix_row": matrix.strides[0], "shift_stride": shift.broadcast((order,)).strides[0]}
     factoring = instruction("cholesky", matrix=matrix, scale=scale, shift=shift, **words)
     padded = writer.write((order, order + -order % writer.lanes), matrix.dtype, factoring)
@@ -128,7 +154,6 @@ def _triangular_solve(writer: Writer, equation: Any, inputs: list[View]) -> list
         upper = by_rows(writer, triangle.transposed((1, 0)) if given["lower"] else triangle)
         turn = (1, 0) if given["left_side"] else (0, 1)
         rows = writer.arranged(right_side.transposed(turn))
-        _check_work(rows.size * rows.shape[1])
         transposed = given["lower"] ^ given["transpose_a"] ^ (not given["left_side"])
         words = {"rows": rows.shape[0], "order": rows.shape[1], "triangle_row": upper.strides[0]}
         solving = instruction("solve_triangle", triangle=upper, right_side=rows, transposed=transposed, **words)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from rhpe_jax._native.steps import Place
 from rhpe_jax._native.views import View
 from rhpe_jax._native.writer import RULES, Unsupported, Writer, instruction
 
@@ -58,21 +59,21 @@ def select(writer: Writer, flag: View, if_true: View, if_false: View) -> View:
     return writer.entrywise("select", if_true.dtype, flag, if_true, if_false)
 
 
+def words_of(view: View, name: str) -> dict[str, Any]:
+    """Those of the instruction that made the view's buffer, if it has this name."""
+    made = [each for step in view.buffer.writers for each in step.instructions]
+    return dict(made[0].words) if len(made) == 1 and made[0].name.removesuffix("_once") == name else {}
+
+
 def operands_of(view: View, name: str) -> list[View]:
     """If this entrywise instruction made the view, its operands, seen in the same way. They have the view's type."""
-    writers = view.buffer.writers
-    if len(writers) != 1 or len(writers[0].instructions) != 1:
-        return []
-    (made,) = writers[0].instructions
-    if made.name.removesuffix("_once") != name:
-        return []
-    uniform = view.strided(view.shape, [0] * len(view.shape))
-    return [
-        uniform._replace(buffer=buffer, offset=0)
-        if buffer.is_splat
-        else view._replace(buffer=buffer, offset=view.offset + offset)
-        for buffer, offset in made.places()
-    ]
+
+    def seen(place: Place) -> View:
+        if place.buffer.is_splat:
+            return view.at(place).strided(view.shape, [0] * len(view.shape))
+        return view.at(place).strided(view.shape, view.strides, view.offset)
+
+    return [seen(word) for word in words_of(view, name).values() if isinstance(word, Place)]
 
 
 def operand_of(view: View, name: str) -> View | None:

@@ -58,10 +58,16 @@ def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any,
 
 def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> View:
     """By flat positions, which must lie in the array or be negative."""
-    words = {"positions": writer.arranged(positions), "filling": writer.number(filling, array.dtype)}
-    return writer.write(
-        positions.shape, array.dtype, instruction("take", source=writer.arranged(array), count=positions.size, **words)
-    )
+    array, shape, run = writer.arranged(array), positions.shape, 1
+    if positions.is_constant and (known := positions.known).min() >= 0:
+        first = int(known.flat[0])
+        steps = [int(known.take(min(1, length - 1), axis).flat[0]) - first for axis, length in enumerate(shape)]
+        if np.array_equal(known, first + np.tensordot(steps, np.indices(shape), 1)):
+            return array.strided(shape, steps, first)
+        if shape[-1] > 1 and (np.diff(known) == 1).all():
+            positions, run = positions.picked(len(shape) - 1, 0), shape[-1]
+    words = {"positions": writer.arranged(positions), "filling": writer.number(filling, array.dtype), "run": run}
+    return writer.write(shape, array.dtype, instruction("take", source=array, count=positions.size, **words))
 
 
 @RULES.of("gather")

@@ -36,9 +36,8 @@ def shortcut(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | 
 
 
 def _upper_gram(writer: Writer, matrix: View, _: View, weights: View) -> View:
-    weighted = binary(writer, "mul", matrix, weights.broadcast(matrix.shape, [0])).transposed((1, 0))
-    left, right = (side.broadcast((1, *side.shape)) for side in (weighted, matrix))
-    return algebra.product(writer, left, right, upper=True).picked(0, 0)
+    right = matrix.broadcast((1, *matrix.shape))
+    return algebra.matrix_product(writer, right.transposed((0, 2, 1)), weights, right, algebra.Part.UPPER).picked(0, 0)
 
 
 def _shifted_cholesky(writer: Writer, matrix: View, scale: View, shift: View) -> View:
@@ -58,8 +57,10 @@ def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: 
 
 def _factor(writer: Writer, band: View) -> View:
     size, width = band.shape
-    factoring = instruction("band_factor", band=writer.arranged(band), size=size, width=width)
-    padded = writer.write((size, width + -width % writer.lanes + writer.lanes), band.dtype, factoring)
+    filled = width + -width % writer.lanes
+    stride = filled + min(filled, 4 * writer.lanes)
+    factoring = instruction("band_factor", band=writer.arranged(band), size=size, width=width, stride=stride)
+    padded = writer.write((size, stride), band.dtype, factoring)
     return rounded(writer, padded).sliced(1, 0, width)
 
 
@@ -68,7 +69,7 @@ def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
         (size, width), lower = lower.shape, algebra.by_rows(writer, lower)
         words = {"size": size, "width": width, "stride": lower.strides[0], "count": right_side.size // size}
         solving = instruction(name, lower=lower, right_side=writer.arranged(right_side), **words)
-        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving))
+        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=writer.lanes))
 
     return solve
 
