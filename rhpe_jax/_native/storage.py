@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rhpe_jax._native.steps import Buffer, Instruction, Loop, Step
 
 _MOVES = ("move", "move_once")
+_MARKS = ("share", "end_part")  # They write nothing.
 
 
 class Line(NamedTuple):
@@ -32,10 +33,21 @@ def listed(program: Loop, effects: Iterable[Step]) -> list[Line]:
                 add(item, (*loops, item))
                 lines.append(Line(Instruction("repeat", (), 0), None, (*loops, item)))
             elif isinstance(item, Step) and item in needed:
-                lines.extend(Line(each, item.result, loops) for each in item.instructions)
+                lines.extend(
+                    Line(each, None if each.name in _MARKS else item.result, loops) for each in item.instructions
+                )
 
     add(program, ())
     return lines
+
+
+def extents(lines: list[Line]) -> dict[Loop, range]:
+    """The lines of each loop."""
+    found = dict[Loop, range]()
+    for index, line in enumerate(lines):
+        for loop in line.loops:
+            found[loop] = range(found[loop].start if loop in found else index, index + 1)
+    return found
 
 
 @dataclasses.dataclass(eq=False)
@@ -90,11 +102,7 @@ def is_idle(line: Line, address: dict[Buffer, int]) -> bool:
 
 def _lifetimes(lines: list[Line]) -> dict[Buffer, list[list[int]]]:
     """Line i reads at time 2i. It writes at 2i + 1 if it may write over what it reads, and otherwise at once."""
-    starts, ends = dict[Loop, int](), dict[Loop, int]()
-    for index, line in enumerate(lines):
-        for loop in line.loops:
-            starts.setdefault(loop, 2 * index)
-            ends[loop] = 2 * index + 1
+    ends = {loop: 2 * extent.stop - 1 for loop, extent in extents(lines).items()}
     exits = {line.loops[-1]: 2 * i for i, line in enumerate(lines) if line.instruction.name == "leave_unless"}
 
     spans, depths = dict[Buffer, list[list[int]]](), dict[Buffer, int]()

@@ -1,5 +1,6 @@
 """From a jaxpr to the words that the machine runs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._native import rules, storage  # noqa: F401
 from rhpe_jax._native.library import Machine, machines
-from rhpe_jax._native.steps import Buffer, Loop, Place, Step
+from rhpe_jax._native.steps import Buffer, Place, Step
 from rhpe_jax._native.storage import Line
 from rhpe_jax._native.views import View, packed
 from rhpe_jax._native.writer import Unsupported, Writer, instruction
@@ -91,18 +92,17 @@ def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
 
 
 def _words(lines: list[Line], address: dict[Buffer, int], machine: Machine) -> list[int]:
-    words, starts, exits = list[int](), dict[Loop, int](), dict[Loop, int]()
-    for (name, given, offset), result, loops in lines:
-        here, values = len(words), dict(given)
-        for loop in loops:
-            starts.setdefault(loop, here)
-        if name == "leave_unless":
-            exits[loops[-1]], values["jump"] = here, 0
-        elif name == "repeat":
-            values["jump"] = starts[loops[-1]] - here
+    lengths = [1 + bool(line.result) + len(machine.words[line.instruction.name]) for line in lines]
+    starts, extents, words = [0, *itertools.accumulate(lengths)], storage.extents(lines), list[int]()
+    for index, ((name, given, offset), result, loops) in enumerate(lines):
+        values = dict(given)
+        if name == "repeat":
+            values["jump"] = starts[extents[loops[-1]].start] - starts[index]
+        elif name == "leave_unless":
+            values["jump"] = starts[extents[loops[-1]].stop] - starts[index]
+        elif name == "share":
+            values["jump"] = starts[index + 1 + 2 * values["parts"]] - starts[index]
         words += [machine.numbers[name], *([address[result] + offset] if result else [])]
-        for word in map(values.pop, machine.words[name]):
+        for word in map(values.__getitem__, machine.words[name]):
             words.append(address[word.buffer] + word.offset if isinstance(word, Place) else word)
-        if name == "repeat" and (left := exits.get(loops[-1])) is not None:
-            words[left + len(machine.words["leave_unless"])] = len(words) - left
     return words

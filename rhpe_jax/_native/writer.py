@@ -38,6 +38,16 @@ def instruction(name: str, offset: int = 0, /, **words: Any) -> Instruction:
     return Instruction(name, tuple(words.items()), offset)
 
 
+def shared(parts: Sequence[Instruction]) -> Sequence[Instruction]:
+    """For any thread to run. They must be of one kind, and write to different entries."""
+    if len(parts) == 1:
+        return parts
+    return [
+        instruction("share", parts=len(parts)),
+        *(each for part in parts for each in (part, instruction("end_part"))),
+    ]
+
+
 class Writer(Walker[View]):
     rules = RULES
 

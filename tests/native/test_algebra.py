@@ -42,6 +42,15 @@ def test_products():
     assert_same_on_the_machine(products, [pair for _, pair in operands], roundings=0, expected=expected)
 
 
+@pytest.mark.parametrize("shape", [(2001, 203), (3, 70_001), (70_001, 3)], ids=str)
+def test_products_that_threads_share(shape):
+    def products(matrix, x, y):
+        return matrix @ x, y @ matrix, (matrix @ x) % 3 @ matrix
+
+    given = whole(*shape), whole(shape[1]), whole(shape[0])
+    assert_same_on_the_machine(products, *given, roundings=0, expected=jax.tree.map(jnp.asarray, products(*given)))
+
+
 def test_reductions_over_any_axes():
     def reductions(arrays):
         return [

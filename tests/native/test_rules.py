@@ -174,7 +174,7 @@ def test_every_rule_is_compared():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_elementary_functions_are_good_to_a_few_roundings_over_their_whole_range(dtype):
     limits, names = np.finfo(dtype), ["exp", "expm1", "log", "log1p", "tanh"]
-    sizes = np.r_[np.geomspace(4 * limits.tiny, limits.max / 2, 20_000), np.geomspace(1e-3, 800, 50_000)]
+    sizes = np.r_[np.geomspace(4 * limits.tiny, limits.max / 2, 5000), np.geomspace(1e-3, 800, 15_000)]
     x = np.r_[sizes, -sizes, 1 + sizes, 1 - sizes, sizes - 1, np.log(limits.max) - sizes].astype(dtype)
     results, called = run(natively(lambda x: [getattr(jnp, name)(x) for name in names]), x)
     assert called

@@ -42,16 +42,16 @@ def test_a_band_runs_on_the_machine():
     assert called and sol.success and sol.structure.factorisation == "band" and problem.residual(sol) <= 1e-6
 
 
-def test_a_lane_gets_the_same_bits_on_whichever_thread_runs_it():
-    case, batch = Case("geometric", 10, 10), Case("geometric", 10, 10).batch(200)
-    solve = jax.jit(jax.vmap(case.solve))
+@pytest.mark.parametrize(("case", "lanes"), [(Case("geometric", 10, 10), 200), (Case("logistic", 130, 5), 3)], ids=str)
+def test_a_solve_gets_the_same_bits_whichever_threads_run_it(case, lanes):
+    solve, batch = jax.jit(jax.vmap(case.solve)), case.batch(lanes)
     with ThreadPoolExecutor(4) as pool:
         first, *others = [solve(batch), *pool.map(solve, [batch] * 8)]
     assert "rhpe_machine" in solve.lower(batch).as_text() and first.success.all()
     assert jax.vmap(kkt.case_residual, (None, 0, 0))(case, batch, first).max() <= 1e-7
     for other in others:
         assert_array_equal(other.x, first.x)
-    assert_array_equal(case.solve(lane(batch, 199)).x, first.x[199])
+    assert_array_equal(case.solve(lane(batch, -1)).x, first.x[-1])
 
 
 def test_an_empty_batch():

@@ -1,18 +1,18 @@
-/* The machine as a target of XLA's foreign function interface. The lanes of a batch share XLA's own threads. */
+/* The machine as a target of XLA's foreign function interface. Its helpers are XLA's own threads. */
 
-#include <sched.h>
 #include <stdlib.h>
 
 #include "machine.h"
 #include "xla/ffi/api/c_api.h"
 
 enum { INTERFACE_MINOR = 3 }; /* The version in JAX 0.10. The header at hand may be newer than the JAX that runs. */
-enum { CLOSED = 1 << 30, CACHE_LINE = 64 };
+enum { CACHE_LINE = 64 };
 
 /* It outlives the call, since a helper's turn may come only after all the work is done. */
 typedef struct {
   Work work;
-  atomic_int owners, helping; /* The second has CLOSED added once no more may begin. */
+  XLA_FFI_CallFrame *frame;
+  atomic_int owners, in_lanes; /* The second counts the helpers that may be touching XLA's arrays. */
   void *arrays[];
 } Job;
 
@@ -20,17 +20,28 @@ static void release(Job *job) {
   if (atomic_fetch_sub(&job->owners, 1) == 1) free(job);
 }
 
+static void dismiss(Job *job) {
+  atomic_fetch_sub(&job->work.helpers, 1);
+  release(job);
+}
+
 /* A helper that gets no memory leaves its share to the others. */
-static void help(void *given) {
+static void lane_helper(void *given) {
   Job *job = given;
   void *memory;
-  if (atomic_fetch_add(&job->helping, 1) < CLOSED &&
+  atomic_fetch_add(&job->in_lanes, 1);
+  if (!atomic_load(&job->work.is_over) &&
       !posix_memalign(&memory, CACHE_LINE, job->work.program->memory_size * sizeof(real))) {
-    run(&job->work, memory);
+    run_lanes(&job->work, memory);
     free(memory);
   }
-  atomic_fetch_sub(&job->helping, 1);
-  release(job);
+  atomic_fetch_sub(&job->in_lanes, 1);
+  dismiss(job);
+}
+
+static void part_helper(void *job) {
+  help_with_parts(job);
+  dismiss(job);
 }
 
 static bool succeeds(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
@@ -38,14 +49,18 @@ static bool succeeds(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
   return !error;
 }
 
-static void call_helpers(XLA_FFI_CallFrame *frame, Job *job) {
+static void call_helpers(Work *work, int most) {
+  Job *job = (Job *)work;
+  const XLA_FFI_Api *api = job->frame->api;
   int64_t threads = 0;
-  XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, frame->ctx, &threads};
-  XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, NULL, frame->ctx, help, job};
-  if (!succeeds(frame->api, frame->api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
-  for (int64_t helper = 1; helper < least(threads, job->work.program->lanes); helper++) {
+  XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, job->frame->ctx, &threads};
+  XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, NULL, job->frame->ctx,
+                                           work->program->lanes > 1 ? lane_helper : part_helper, job};
+  if (!succeeds(api, api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
+  for (int64_t called = 0; called < least(threads - 1, most); called++) {
     atomic_fetch_add(&job->owners, 1);
-    if (!succeeds(frame->api, frame->api->XLA_FFI_ThreadPool_Schedule(&task))) atomic_fetch_sub(&job->owners, 1);
+    atomic_fetch_add(&work->helpers, 1);
+    if (!succeeds(api, api->XLA_FFI_ThreadPool_Schedule(&task))) dismiss(job);
   }
 }
 
@@ -54,15 +69,16 @@ static bool execute(XLA_FFI_CallFrame *frame) {
   int64_t inputs = frame->args.size - 1, outputs = frame->rets.size;
   Job *job = malloc(sizeof(Job) + (inputs + outputs) * sizeof(void *));
   if (!job) return false;
-  *job = (Job){{((XLA_FFI_Buffer *)frame->args.args[0])->data, 0, job->arrays, job->arrays + inputs}, 1, 0};
+  const Header *program = ((XLA_FFI_Buffer *)frame->args.args[0])->data;
+  *job = (Job){.work = {.program = program, .call_helpers = call_helpers}, .frame = frame, .owners = 1};
+  job->work.inputs = job->arrays, job->work.outputs = job->arrays + inputs;
   for (int64_t i = 0; i < inputs; i++) job->work.inputs[i] = ((XLA_FFI_Buffer *)frame->args.args[i + 1])->data;
   for (int64_t i = 0; i < outputs; i++) job->work.outputs[i] = ((XLA_FFI_Buffer *)frame->rets.rets[i])->data;
 
-  if (job->work.program->lanes > 1) call_helpers(frame, job);
-  run(&job->work, job->work.outputs[outputs - 1]);
-  /* Waiting only for those that have begun cannot deadlock, even on one of the pool's own threads. */
-  atomic_fetch_add(&job->helping, CLOSED);
-  while (atomic_load(&job->helping) != CLOSED) sched_yield();
+  if (program->lanes > 1) call_helpers(&job->work, program->lanes - 1);
+  run_lanes(&job->work, job->work.outputs[outputs - 1]);
+  atomic_store(&job->work.is_over, true);
+  while (atomic_load(&job->in_lanes)) sched_yield();
   release(job);
   return true;
 }

@@ -1,13 +1,12 @@
 /* Runs a program: a list of 32-bit words, in which each instruction is its number and then its own words. */
 #pragma once
 
-#include <stdatomic.h>
-
 #include "bands.h"
 #include "entrywise.h"
 #include "factors.h"
 #include "moves.h"
 #include "reductions.h"
+#include "threads.h"
 #include "transfers.h"
 
 #define ROUTINES(X)                                                                                                   \
@@ -18,6 +17,7 @@
 /* The instructions in the order of their numbers. */
 #define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL)                                                        \
   CONTROL(claim_lane, "") CONTROL(leave_unless, ", flag, jump") CONTROL(repeat, ", jump")                             \
+  CONTROL(share, ", parts, jump") CONTROL(end_part, "")                                                               \
   UNARY(ONE) BINARY(TWO) TERNARY(THREE) TYPES(TRANSFER) ROUTINES(CALL)
 
 #define DESCRIBE(name, words) #name words,
@@ -33,17 +33,6 @@
 /* For Python: each instruction's name and words. If it has a result, the place of that comes before them. */
 const char *const rhpe_instructions[] = {
     INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, DESCRIBE_BINARY, DESCRIBE_TERNARY, DESCRIBE_TRANSFER, DESCRIBE_ROUTINE) NULL};
-
-typedef struct {
-  int32_t lanes, memory_size, constants_size; /* The constants follow, and are the first entries of the memory. */
-} Header;
-
-/* One call. Each thread that works on it has its own memory, and claims one lane of the batch after another. */
-typedef struct {
-  const Header *program;
-  atomic_int_fast64_t next_lane;
-  void **inputs, **outputs;
-} Work;
 
 #define LABEL(name, ...) &&name,
 #define LABEL_ENTRYWISE(name, ...) &&name##_once, &&name##_throughout,
@@ -86,13 +75,10 @@ typedef struct {
   ADVANCE(1 + sizeof(name##_words) / sizeof *next)
 #define RUN_ROUTINE_IN_LIBRARY(name, ...) RUN_ROUTINE(library_##name)
 
-static void run(Work *work, real *memory) {
+static void run(Work *work, real *memory, const int32_t *next) {
   static const void *const labels[] = {
       INSTRUCTIONS(LABEL, LABEL_ENTRYWISE, LABEL_ENTRYWISE, LABEL_ENTRYWISE, LABEL_TRANSFER, LABEL)};
-  const real *constants = (const real *)(work->program + 1);
-  const int32_t *next = (const int32_t *)(constants + work->program->constants_size);
   int64_t lane = 0;
-  memcpy(memory, constants, work->program->constants_size * sizeof(real));
   ADVANCE(0)
 
 claim_lane:
@@ -103,6 +89,11 @@ leave_unless:
   ADVANCE(next[2])
 repeat:
   ADVANCE(next[1])
+share:
+  share_parts(work, memory, next + 1);
+  ADVANCE(next[2])
+end_part:
+  return;
 
   UNARY(RUN_UNARY) BINARY(RUN_BINARY) TERNARY(RUN_TERNARY) TYPES(RUN_TRANSFER) ROUTINES(RUN_ROUTINE)
 }

@@ -94,10 +94,12 @@ INLINE void weigh_rows(real *sum, Side weights, Rows rows, ptrdiff_t columns, pt
   reals some[AT_ONCE];
   for (ptrdiff_t j = 0; j < columns; j += LANES) VECTOR(sum + j) = splat(0);
   UNROLLED for (int count = AT_ONCE; count; count /= 2) {
-    for (; terms >= count; terms -= count, weights.at += count * weights.by_term, rows.at += count * rows.by_row) {
-      UNROLLED for (int k = 0; k < count; k++) some[k] = splat(weights.at[k * weights.by_term]);
-      add_rows(count, sum, some, rows, columns);
+    ptrdiff_t apart = terms / count; /* Each of the rows in a pass then belongs to one long stream through memory. */
+    for (ptrdiff_t i = 0; i < apart; i++) {
+      UNROLLED for (int k = 0; k < count; k++) some[k] = splat(weights.at[(i + k * apart) * weights.by_term]);
+      add_rows(count, sum, some, (Rows){rows.at + i * rows.by_row, apart * rows.by_row}, columns);
     }
+    terms -= apart * count, weights.at += apart * count * weights.by_term, rows.at += apart * count * rows.by_row;
   }
 }
 
@@ -153,10 +155,14 @@ ROUTINE(rows_times, matrix, vector, batch, rows, terms, matrix_batch, matrix_row
     real *result = memory + given.result + k * given.rows;
     const real *vector = memory + given.vector + k * given.vector_batch;
     Rows rows = {memory + given.matrix + k * given.matrix_batch, given.matrix_row};
-    ptrdiff_t i = 0;
-    for (; i + HEIGHT <= given.rows; i += HEIGHT, rows.at += HEIGHT * rows.by_row)
-      inner_products(HEIGHT, result + i, rows, vector, given.terms);
-    for (; i < given.rows; i++, rows.at += rows.by_row) inner_products(1, result + i, rows, vector, given.terms);
+    ptrdiff_t apart = given.rows / HEIGHT;
+    for (ptrdiff_t i = 0; i < apart; i++) {
+      real some[HEIGHT];
+      inner_products(HEIGHT, some, (Rows){rows.at + i * rows.by_row, apart * rows.by_row}, vector, given.terms);
+      UNROLLED for (int j = 0; j < HEIGHT; j++) result[i + j * apart] = some[j];
+    }
+    for (ptrdiff_t i = apart * HEIGHT; i < given.rows; i++)
+      inner_products(1, result + i, (Rows){rows.at + i * rows.by_row, 0}, vector, given.terms);
   }
 }
 

@@ -11,9 +11,10 @@ from rhpe_jax._native.rules.entrywise import binary, converted, rounded, select,
 from rhpe_jax._native.rules.moves import joined
 from rhpe_jax._native.rules.reductions import reduced
 from rhpe_jax._native.views import View
-from rhpe_jax._native.writer import RULES, Unsupported, Writer, instruction
+from rhpe_jax._native.writer import RULES, Unsupported, Writer, instruction, shared
 
 _MOST_MATRICES = 64  # In a batch of factors, each of which has its own instruction.
+_PART_ENTRIES, _MOST_PARTS = 2**15, 8  # Of a matrix that threads share in its product with a vector.
 _TURN = (0, 2, 1)  # Transposes each matrix of a batch.
 
 
@@ -103,15 +104,45 @@ def matrix_product(writer: Writer, left: View, weights: View, right: View, part:
 
 def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
     batch, terms, columns = matrix.shape
+    parts = min(matrix.size // _PART_ENTRIES, _MOST_PARTS) if batch == 1 else 1
     if matrix.strides[1] == 1 or columns == 1:
-        name, matrix, vector = "rows_times", by_rows(writer, matrix.transposed(_TURN)), by_rows(writer, vector)
-        words = {"rows": columns}
-    else:
-        name, matrix = "times_rows", by_rows(writer, matrix)
-        words = {"columns": columns, "vector_term": vector.strides[2]}
-    words |= {"matrix_batch": matrix.strides[0], "matrix_row": matrix.strides[1], "vector_batch": vector.strides[0]}
-    work = instruction(name, matrix=matrix, vector=vector, batch=batch, terms=terms, **words)
-    return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, work, spare=writer.lanes))
+        matrix, vector = by_rows(writer, matrix.transposed(_TURN)), by_rows(writer, vector)
+        work = [
+            instruction(
+                "rows_times", first, **_matrix_words(matrix.sliced(1, first, rows), vector), rows=rows, terms=terms
+            )
+            for first, rows in _cut(columns, parts)
+        ]
+        return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, *shared(work)))
+
+    # Each part sums some of the terms into a row of its own.
+    matrix, stride = by_rows(writer, matrix), columns + -columns % writer.lanes
+    work = [
+        instruction(
+            "times_rows",
+            part * stride,
+            **_matrix_words(matrix.sliced(1, first, count), vector.sliced(2, first, count)),
+            columns=columns,
+            terms=count,
+            vector_term=vector.strides[2],
+        )
+        for part, (first, count) in enumerate(_cut(terms, parts))
+    ]
+    if len(work) == 1:
+        return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, *work, spare=writer.lanes))
+    sums = reduced(writer, "reduce_sum", writer.write((1, 1, len(work), stride), matrix.dtype, *shared(work)), [2])
+    return rounded(writer, sums.sliced(2, 0, columns))
+
+
+def _matrix_words(matrix: View, vector: View) -> dict[str, Any]:
+    strides = {"matrix_batch": matrix.strides[0], "matrix_row": matrix.strides[1], "vector_batch": vector.strides[0]}
+    return {"matrix": matrix, "vector": vector, "batch": matrix.shape[0], **strides}
+
+
+def _cut(length: int, parts: int) -> list[tuple[int, int]]:
+    """Where each part begins, and its length."""
+    each = -(-length // max(parts, 1))
+    return [(first, min(each, length - first)) for first in range(0, length, each)]
 
 
 def for_each_matrix(writer: Writer, function: Callable[..., View], *batches: View) -> View:
