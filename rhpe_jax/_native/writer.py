@@ -79,7 +79,9 @@ class Writer(Walker[View]):
 
     def call(self, function: Callable[..., Any], *inputs: View) -> list[View]:
         """For a rule that is easiest to write in JAX."""
-        return self.run(jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in inputs)), inputs)
+        with jax.enable_x64(self.bits == 64):
+            program = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(view.shape, view.dtype) for view in inputs))
+        return self.run(program, inputs)
 
     def typed_constant(self, value: Any, aval: Any) -> View:
         self.check(aval)

@@ -42,6 +42,23 @@ def test_products():
     assert_same_on_the_machine(products, [pair for _, pair in operands], roundings=0, expected=expected)
 
 
+def test_products_whose_terms_are_weighted_on_either_side():
+    def products(a, b, by_row, by_column):
+        rows, columns = by_row[:, None], by_column
+        return [
+            *((a * rows).T @ other for other in (a, b, a[:, 1:], a[::-1], a * rows)),
+            *(other.T @ (rows * a) for other in (a, b)),
+            *(left @ a.T for left in (a * columns, a * rows, rows * columns, (a * columns)[1:])),
+            (a[1:, ::2] * rows[1:]).T @ b[1:],
+            (a * columns).T @ a,
+            (a * rows).reshape(a.shape[::-1]) @ a,
+        ]
+
+    for rows, columns in [(2, 2), (7, 7), (170, 13), (5, 30)]:
+        given = whole(rows, columns), whole(rows, 6), whole(rows), whole(columns)
+        assert_same_on_the_machine(products, *given, roundings=0, expected=jax.tree.map(jnp.asarray, products(*given)))
+
+
 @pytest.mark.parametrize("shape", [(2001, 203), (3, 70_001), (70_001, 3)], ids=str)
 def test_products_that_threads_share(shape):
     def products(matrix, x, y):

@@ -86,9 +86,10 @@ def _simplified(writer: Writer, name: str, a: View, b: View) -> View | None:
             return other
         if name in _DECISIVE and this.dtype == bool and this.is_all(_DECISIVE[name]):
             return this
-        if name == "mul" and (parts := operands_of(this, "whole_and")) and this.dtype.kind == "f":
-            # As in XLA, a product with a truth value is a choice. So False times NaN is 0.
-            return writer.entrywise("whole_and", this.dtype, parts[0], other) if parts[1].is_all(1) else None
+        # As in XLA, a product with a truth value is a choice. So False times NaN is 0.
+        parts = operands_of(this, "whole_and") if name == "mul" and this.dtype.kind == "f" else []
+        if parts and parts[1].is_all(1):
+            return writer.entrywise("whole_and", this.dtype, parts[0], other)
     if (name == "sub" and b.is_all(0)) or (name == "div" and b.is_all(1)):
         return a
     return None
