@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-QUICK = rhpe_jax tests/test_layers.py tests/analysis tests/api/test_mistakes.py tests/outer/test_hard_problems.py
+QUICK = rhpe_jax tests/test_layers.py tests/analysis tests/native/test_rules.py tests/api/test_mistakes.py tests/outer/test_hard_problems.py
 
 .PHONY: demo test quick lint wheel bench
 .PRECIOUS: $(VENV)/.with-%
@@ -23,6 +23,8 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(CC) -fsyntax-only -Wall -Wextra -Werror -DBITS=64 rhpe_jax/_native/machine/handler.c \
+		-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks

@@ -40,6 +40,12 @@ def without_machine(monkeypatch):
     forget()
 
 
+@pytest.fixture(params=["machine", "xla"])
+def each_engine(request):
+    if request.param == "xla":
+        request.getfixturevalue("without_machine")
+
+
 @pytest.fixture(autouse=True)
 def _no_translation_fails(caplog):
     """XLA takes over from a translation that raises, which would hide the fault from a test."""

@@ -16,7 +16,7 @@ WIDTHS = (32, 64)  # In bits. There is a library for each.
 _SOURCES = Path(__file__).parent / "machine"
 # A product and a sum are fused only where the source says so, so that every compiler rounds alike.
 _FLAGS = "-O2 -ftree-vectorize -shared -fPIC -fwrapv -fno-strict-aliasing -fno-math-errno -ffp-contract=off"
-_VECTOR_FLAGS = {"x86_64": "-mavx2 -mfma"}
+_PROCESSORS = {"x86_64": "-mavx2 -mfma", "aarch64": "", "arm64": ""}  # Each fuses a product and a sum.
 
 
 class BuildError(Exception):
@@ -30,6 +30,8 @@ def library_path(bits: int) -> Path:
 
 def build() -> None:
     """Compiles the libraries that are missing, and removes those of other sources."""
+    if platform.machine() not in _PROCESSORS:
+        raise BuildError(f"it is not written for {platform.system()} on {platform.machine()}")
     try:
         for stale in set(_SOURCES.glob("*.so")) - set(map(library_path, WIDTHS)):
             stale.unlink(missing_ok=True)
@@ -42,7 +44,7 @@ def build() -> None:
 
 
 def _flags() -> list[str]:
-    return f"{_FLAGS} {_VECTOR_FLAGS.get(platform.machine(), '')}".split()
+    return f"{_FLAGS} {_PROCESSORS.get(platform.machine(), '')}".split()
 
 
 @functools.cache

@@ -15,6 +15,7 @@ LOG = logging.getLogger("rhpe_jax")
 
 class Machine(NamedTuple):
     target: str  # Its name to `jax.ffi`.
+    slots: int  # Entries in a vector.
     numbers: dict[str, int]  # Of each instruction,
     words: dict[str, list[str]]  # and the names of the words that follow its result.
 
@@ -49,7 +50,8 @@ def _loaded(bits: int) -> Machine:
     table = ctypes.pointer(ctypes.c_char_p.in_dll(library, "rhpe_instructions"))
     lines = itertools.takewhile(bool, map(table.__getitem__, itertools.count()))
     words = {name: rest for name, *rest in (line.decode().split(", ") for line in lines)}
-    return Machine(path.stem, {name: number for number, name in enumerate(words)}, words)
+    slots = ctypes.c_int.in_dll(library, "rhpe_slots").value
+    return Machine(path.stem, slots, {name: number for number, name in enumerate(words)}, words)
 
 
 if is_built():  # An executable that another process serialised is not lowered here, and yet calls the machine.

@@ -13,7 +13,7 @@ class Buffer:
 
     size: int
     spare: int = 0  # Entries past the end that its instructions may write.
-    is_splat: bool = False  # Whether it is one number, in every lane of a vector.
+    is_splat: bool = False  # Whether it is one number, in every slot of a vector.
     contents: np.ndarray | None = None  # Of a constant.
     writers: list["Step"] = dataclasses.field(default_factory=list)
 

@@ -63,7 +63,7 @@ class _Home:
         )
 
 
-def addresses(lines: list[Line], lanes: int, first: int) -> tuple[dict[Buffer, int], int]:
+def addresses(lines: list[Line], slots: int, first: int) -> tuple[dict[Buffer, int], int]:
     """For each buffer that is written, from `first` on; and the end of the memory that they take."""
     homes = {buffer: _Home([buffer], spans) for buffer, spans in _lifetimes(lines).items()}
     # A move costs nothing if its two buffers can be one. Those of the innermost loops run most often.
@@ -80,7 +80,7 @@ def addresses(lines: list[Line], lanes: int, first: int) -> tuple[dict[Buffer, i
         while occupied and occupied[0][0] < min(home.spans)[0]:
             _, room, address = heapq.heappop(occupied)
             vacant[room].append(address)
-        room = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % lanes for buffer in home.buffers)
+        room = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % slots for buffer in home.buffers)
         # The latest to fall vacant is the likeliest to be in the cache.
         address, end = (vacant[room].pop(), end) if vacant[room] else (end, end + room)
         heapq.heappush(occupied, (max(last for _, last in home.spans), room, address))

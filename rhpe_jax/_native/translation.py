@@ -1,7 +1,7 @@
 """From a jaxpr to the words that the machine runs."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,18 +28,23 @@ class Translation(NamedTuple):
 
 def translated(program: Any, batched: Sequence[bool], lanes: int) -> Translation:
     """Runs the program for each lane of the `batched` inputs. Raises `Unsupported` if the machine cannot."""
-    atoms = (atom for equation in equations(program) for atom in (*equation.invars, *equation.outvars))
-    arrays = (array for each in (program.in_avals, program.out_avals, (atom.aval for atom in atoms)) for array in each)
-    writer = Writer(64 if any(getattr(array, "dtype", None) in ("float64", "int64") for array in arrays) else 32)
+    bits = 64 if any(getattr(array, "dtype", None) in ("float64", "int64") for array in _arrays(program)) else 32
+    if not (machine := machines().get(bits)):
+        raise Unsupported("no machine")
+    writer = Writer(bits, machine.slots)
     with np.errstate(all="ignore"):
         effects = _write(writer, program, batched)
-    if not (machine := machines().get(writer.bits)):
-        raise Unsupported("no machine")
     lines = storage.listed(writer.loops[0], effects)
     sizes = [line.result.size for line in lines if line.result and line.loops[1:] and line.instruction.is_entrywise]
     if sum(sizes) > _MOST_MEAN_ENTRIES * len(sizes):
         raise Unsupported("long vectors")
     return _encoded(lines, writer, machine, lanes)
+
+
+def _arrays(program: Any) -> Iterator[Any]:
+    yield from (*program.in_avals, *program.out_avals)
+    for equation in equations(program):
+        yield from (atom.aval for atom in (*equation.invars, *equation.outvars))
 
 
 def _write(writer: Writer, program: Any, batched: Sequence[bool]) -> list[Step]:
@@ -71,12 +76,12 @@ def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) ->
         if buffer.contents is not None and buffer not in address:
             constants.append(_in_memory(buffer.contents, writer))
             address[buffer], size = size, size + constants[-1].size
-    written, end = storage.addresses(lines, writer.lanes, size)
+    written, end = storage.addresses(lines, writer.slots, size)
     if end * writer.bits > 8 * _MOST_BYTES:
         raise Unsupported("too much memory")
     address |= written
     words = _words([line for line in lines if not storage.is_idle(line, address)], address, machine)
-    end += 2 * writer.lanes  # A read can run past the last buffer.
+    end += 2 * writer.slots  # A read can run past the last buffer.
     parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
     return Translation(
         machine.target, np.concatenate(parts), jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
@@ -88,7 +93,7 @@ def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
     if entries.dtype.kind == "f":
         entries = entries.astype(f"float{writer.bits}").view(writer.whole)
     entries = -entries.astype(writer.whole) if entries.dtype == bool else entries.astype(writer.whole)
-    return np.concatenate([entries, entries[-1:].repeat(-entries.size % writer.lanes)])
+    return np.concatenate([entries, entries[-1:].repeat(-entries.size % writer.slots)])
 
 
 def _words(lines: list[Line], address: dict[Buffer, int], machine: Machine) -> list[int]:

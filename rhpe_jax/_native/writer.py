@@ -23,7 +23,6 @@ _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 int64 float32 float64".split()))
 _MOST_ENTRIES = 2**19  # In one array. So a large problem is turned down before much work is spent on it.
-_VECTOR_BITS = 256
 _COPIED_AXES = 3  # By one instruction.
 _OPERANDS = "abc"
 _BY_ROWS = ("add", "sub", "mul", "div")
@@ -51,8 +50,8 @@ def shared(parts: Sequence[Instruction]) -> Sequence[Instruction]:
 class Writer(Walker[View]):
     rules = RULES
 
-    def __init__(self, bits: int):
-        self.bits, self.lanes = bits, _VECTOR_BITS // bits
+    def __init__(self, bits: int, slots: int):
+        self.bits, self.slots = bits, slots
         self.whole = np.dtype(f"int{bits}")
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Buffer]] = [{}]  # In each of them.
@@ -152,7 +151,7 @@ class Writer(Walker[View]):
         ready = (v.strides for v in arrays if v.strides == packed(distinct, tuple(v.memory_order())))
         strides = next(ready, packed(distinct))
         if name in _BY_ROWS and (table := _by_rows(name, distinct, strides, operands)):
-            return self.write(distinct, dtype, table, spare=self.lanes).strided(shape, strides)
+            return self.write(distinct, dtype, table, spare=self.slots).strided(shape, strides)
         operands = tuple(
             self.splat(view) if view.is_uniform else self.arranged(view.strided(distinct, view.strides), strides)
             for view in operands
@@ -163,7 +162,7 @@ class Writer(Walker[View]):
     def for_each(self, name: str, count: int, operands: Sequence[View], offset: int = 0) -> Instruction:
         """The operands must be splats, or have no gaps and one order."""
         words: dict[str, Any] = dict(zip(_OPERANDS, operands, strict=False))
-        if count <= self.lanes:
+        if count <= self.slots:
             return instruction(f"{name}_once", offset, **words)
         moving = {f"{key}_moves": -(not view.is_uniform) for key, view in words.items()}
         return instruction(name, offset, **words, count=count, **moving)

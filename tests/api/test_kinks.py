@@ -29,7 +29,7 @@ def check(problem, twin, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("family", families.PIECEWISE + families.CONIC, ids=lambda family: family.__name__)
-def test_families(family):
+def test_families(family, each_engine):
     assert check(*family(np.random.default_rng(0))).stats.newton_steps <= 40
 
 

@@ -29,7 +29,7 @@ FOUND = {  # The size, and then the factorisation, the bandwidth and the dense c
 
 
 @pytest.mark.parametrize("family", FOUND, ids=lambda family: family.__name__)
-def test_families(family):
+def test_families(family, each_engine):
     problem = family(np.random.default_rng(0), FOUND[family][0]).problem
     sol = problem.solve()
     found = sol.structure
@@ -138,7 +138,7 @@ def test_sparse_matrices_in_args(convert):
     assert_allclose(sol.x, TARGET - np.linalg.pinv(ROWS.toarray(), 1e-10) @ (ROWS @ TARGET), atol=1e-7)
 
 
-def test_the_size_of_the_program_and_of_its_workspace():
+def test_the_size_of_the_program_and_of_its_workspace(without_machine):
     def measured(horizon):
         problem = families.mpc(np.random.default_rng(0), horizon, masses=2).problem
         lowered = jax.jit(problem.solve).lower(problem.args)

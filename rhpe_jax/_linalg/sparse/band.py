@@ -39,16 +39,21 @@ def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns
     return lax.fori_loop(*_count(len(columns)), add_chunk, alike(band, (windows, weights)))
 
 
-@as_tight_loop
 def factor(band: Array) -> Array:
     """The lower factor, with the reciprocal in place of each diagonal entry. It is NaN from a bad pivot on."""
+    return scaled_factor(band, jnp.asarray(1 + GROWTH * epsilon(band), band.dtype))
+
+
+@as_tight_loop
+def scaled_factor(band: Array, scale: Array) -> Array:
+    """With the diagonal multiplied by `scale`."""
     size, width = band.shape
     chunks = math.ceil((width - 1) / CHUNK)
     together, length = math.ceil((width - 1) / chunks), LANES * math.ceil(width / LANES)
     # With this padding, the parts of the earlier columns that reach a column are evenly spaced and of one length.
     earlier = chunks * together
     stride, is_diagonal = earlier + length, jnp.arange(length) == 0
-    grown = jnp.where(is_diagonal[:width], (1 + GROWTH * epsilon(band)) * band, band)
+    grown = jnp.where(is_diagonal[:width], scale * band, band)
 
     def eliminate(index: Array, flat: Array) -> Array:
         def subtract(chunk: Array, column: Array) -> Array:

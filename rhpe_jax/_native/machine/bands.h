@@ -3,7 +3,7 @@
 
 #include "products.h"
 
-enum { BAND_GROWTH = 8, NARROW = 8 };
+enum { NARROW = 8 }; /* Shorter columns are faster entry by entry. */
 
 /* It may write a vector past its result. */
 ROUTINE(band_gram, band, windows, weights, places, columns, size, width, chunks, terms) {
@@ -15,46 +15,49 @@ ROUTINE(band_gram, band, windows, weights, places, columns, size, width, chunks,
     for (ptrdiff_t left = given.terms, terms; (terms = least(left, AT_ONCE)); left -= terms, places += terms) {
       for (ptrdiff_t k = 0; k < terms; k++)
         weights[k] = memory[given.weights + (uint32_t)places[k] / (2 * given.width)] * windows[places[k]];
-      for (ptrdiff_t j = 0; j < given.width; j += LANES) {
+      for (ptrdiff_t j = 0; j < given.width; j += SLOTS) {
         reals sum = splat(0);
         for (ptrdiff_t k = 0; k < terms; k++) sum = fused(splat(weights[k]), VECTOR(windows + places[k] + j), sum);
-        VECTOR(column + j) += masked(first_lanes(given.width - j), sum);
+        VECTOR(column + j) += masked(first_slots(given.width - j), sum);
       }
     }
   }
 }
 
 /* That many vectors of a column, from entry `first` on. The latest columns come last, so most terms need not wait. */
-INLINE void band_entries(int vectors, real *column, const real *source, ptrdiff_t first, ptrdiff_t reach, ptrdiff_t width,
-                         ptrdiff_t stride) {
+INLINE void band_entries(int vectors, real *column, const real *source, real scale, ptrdiff_t first, ptrdiff_t reach,
+                         ptrdiff_t width, ptrdiff_t stride) {
   reals sums[HEIGHT];
-  UNROLLED for (int j = 0; j < vectors; j++) sums[j] = VECTOR(source + first + j * LANES);
-  if (!first) sums[0][0] *= 1 + BAND_GROWTH * BY_WIDTH(DBL_EPSILON, FLT_EPSILON);
+  UNROLLED for (int j = 0; j < vectors; j++)
+    sums[j] = VECTOR(source + first + j * SLOTS);
+  if (!first) sums[0][0] *= scale;
   for (ptrdiff_t back = least(reach, width - 1 - first); back; back--) {
     const real *earlier = column - back * (stride - 1);
-    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = fused(splat(-*earlier), VECTOR(earlier + first + j * LANES), sums[j]);
+    UNROLLED for (int j = 0; j < vectors; j++)
+      sums[j] = fused(splat(-*earlier), VECTOR(earlier + first + j * SLOTS), sums[j]);
   }
   real inverse = first ? *column : 1 / BY_WIDTH(sqrt, sqrtf)(sums[0][0]);
   if (!first) sums[0][0] = 1;
   UNROLLED for (int j = 0; j < vectors; j++)
-    VECTOR(column + first + j * LANES) = masked(first_lanes(width - first - j * LANES), sums[j] * inverse);
+    VECTOR(column + first + j * SLOTS) = masked(first_slots(width - first - j * SLOTS), sums[j] * inverse);
 }
 
 /* The columns of the result are `stride` apart. The zeros between them must reach as far as one pass reads. */
-ROUTINE(band_factor, band, size, width, stride) {
+ROUTINE(band_factor, band, scale, size, width, stride) {
   const ptrdiff_t width = given.width, stride = given.stride, end = rounded_up(width);
   for (ptrdiff_t index = 0; index < given.size; index++) {
-    real *column = memory + given.result + index * stride;
+    real *column = memory + given.result + index * stride, *source = memory + given.band + index * width;
     ptrdiff_t j = 0;
     UNROLLED for (int vectors = HEIGHT; vectors; vectors /= 2)
-      for (; j + vectors * LANES <= end; j += vectors * LANES)
-        band_entries(vectors, column, memory + given.band + index * width, j, index, width, stride);
-    for (; j < stride; j += LANES) VECTOR(column + j) = splat(0);
+      for (; j + vectors * SLOTS <= end; j += vectors * SLOTS)
+        band_entries(vectors, column, source, memory[given.scale], j, index, width, stride);
+    for (; j < stride; j += SLOTS) VECTOR(column + j) = splat(0);
   }
 }
 
 INLINE void subtract_multiple(real *from, real factor, const real *entries, ptrdiff_t count) {
-  for (ptrdiff_t j = 0; j < count; j += LANES) VECTOR(from + j) -= masked(first_lanes(count - j), factor * VECTOR(entries + j));
+  for (ptrdiff_t j = 0; j < count; j += SLOTS)
+    VECTOR(from + j) -= masked(first_slots(count - j), factor * VECTOR(entries + j));
 }
 
 /* For a right side with `count` columns. It may write a vector past its result. */
@@ -66,8 +69,7 @@ ROUTINE(band_forward, lower, right_side, size, width, stride, count) {
     const real *column = memory + given.lower + index * given.stride;
     ptrdiff_t below = least(given.size - index, given.width) - 1;
     for (ptrdiff_t k = 0; k < count; k++) x[k] *= *column;
-    if (count == 1 && below >= NARROW)
-      subtract_multiple(x + 1, *x, column + 1, below);
+    if (count == 1 && below >= NARROW) subtract_multiple(x + 1, *x, column + 1, below);
     else if (count == 1)
       for (ptrdiff_t j = 1; j <= below; j++) x[j] -= column[j] * *x;
     else

@@ -1,7 +1,7 @@
 /* Elementary functions on whole vectors, good to a few roundings. A subnormal number counts as 0, as it does in XLA. */
 #pragma once
 
-#include "lanes.h"
+#include "vectors.h"
 
 enum { FRACTION_BITS = BY_WIDTH(52, 23), BIAS = BY_WIDTH(1023, 127) };
 
@@ -55,7 +55,8 @@ INLINE reals hyperbolic_tangent(reals x) {
 
 /* With x = 2^power (1 + f) and s = f / (2 + f), log(1 + f) = 2 atanh(s) = f - s (f - 2 s^2 / 3 - 2 s^4 / 5 - ...). */
 INLINE reals logarithm(reals x) {
-  const naturals lowest = (naturals)splat(0.7071067811865476), fraction = (naturals)splat(BY_WIDTH(DBL_MIN, FLT_MIN)) - 1;
+  const naturals lowest = (naturals)splat(0.7071067811865476),
+                 fraction = (naturals)splat(BY_WIDTH(DBL_MIN, FLT_MIN)) - 1;
   naturals shifted = (naturals)x - lowest + (naturals)splat(1);
   reals power = (reals)((shifted >> FRACTION_BITS) + (naturals)splat(ROUNDER)) - (ROUNDER + BIAS);
   reals f = (reals)((shifted & fraction) + lowest) - 1, s = f / (2 + f), square = s * s, fourth = square * square;
@@ -77,17 +78,18 @@ INLINE reals logarithm_of_one_plus(reals x) {
 }
 
 /* The rarer functions come from C's own library, one entry at a time. */
-#define LIBRARY_FUNCTIONS(X)                                                                                          \
-  X(sin, sin(a)) X(cos, cos(a)) X(tan, tan(a)) X(asin, asin(a)) X(acos, acos(a)) X(atan, atan(a)) X(sinh, sinh(a))    \
-  X(cosh, cosh(a)) X(asinh, asinh(a)) X(acosh, acosh(a)) X(atanh, atanh(a)) X(erf, erf(a)) X(erfc, erfc(a))           \
-  X(cbrt, cbrt(a)) X(exp2, exp2(a)) X(floor, floor(a)) X(ceil, ceil(a)) X(pow, pow(a, b)) X(rem, fmod(a, b))          \
-  X(atan2, atan2(a, b))
+#define LIBRARY_FUNCTIONS(X)                                                               \
+  X(sin, sin(a)) X(cos, cos(a)) X(tan, tan(a)) X(asin, asin(a)) X(acos, acos(a))           \
+  X(atan, atan(a)) X(sinh, sinh(a)) X(cosh, cosh(a)) X(asinh, asinh(a)) X(acosh, acosh(a)) \
+  X(atanh, atanh(a)) X(erf, erf(a)) X(erfc, erfc(a)) X(cbrt, cbrt(a)) X(exp2, exp2(a))     \
+  X(floor, floor(a)) X(ceil, ceil(a)) X(pow, pow(a, b)) X(rem, fmod(a, b)) X(atan2, atan2(a, b))
 
-#define DEFINE_LIBRARY_FUNCTION(name, value)                                                                          \
-  ROUTINE(library_##name, a, b, count, a_moves, b_moves) {                                                            \
-    for (ptrdiff_t i = 0; i < given.count; i++) {                                                                     \
-      __attribute__((unused)) double a = memory[given.a + (i & given.a_moves)], b = memory[given.b + (i & given.b_moves)]; \
-      memory[given.result + i] = value;                                                                               \
-    }                                                                                                                 \
+#define DEFINE_LIBRARY_FUNCTION(name, value)                                    \
+  ROUTINE(library_##name, a, b, count, a_moves, b_moves) {                      \
+    for (ptrdiff_t i = 0; i < given.count; i++) {                               \
+      __attribute__((unused)) double a = memory[given.a + (i & given.a_moves)], \
+                                     b = memory[given.b + (i & given.b_moves)]; \
+      memory[given.result + i] = value;                                         \
+    }                                                                           \
   }
 LIBRARY_FUNCTIONS(DEFINE_LIBRARY_FUNCTION)

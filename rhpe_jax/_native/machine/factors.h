@@ -20,11 +20,11 @@ INLINE bool eliminate(Rows panel, ptrdiff_t rows, ptrdiff_t first_pivot, ptrdiff
     }
     if (pivot <= 0) return false;
     reals scale = splat(1 / BY_WIDTH(sqrt, sqrtf)(pivot));
-    wholes kept = ~first_lanes(first_pivot + i);
-    for (ptrdiff_t j = 0; j < columns; j += LANES, kept = ~first_lanes(0)) {
+    for (ptrdiff_t j = 0; j < columns; j += SLOTS) {
       reals total = VECTOR(row + j);
-      UNROLLED for (int k = 0; k < i; k++) total = fused(weights[k], VECTOR(panel.at + k * panel.by_row + j), total);
-      VECTOR(row + j) = masked(kept, total * scale);
+      UNROLLED for (int k = 0; k < i; k++)
+        total = fused(weights[k], VECTOR(panel.at + k * panel.by_row + j), total);
+      VECTOR(row + j) = j < HEIGHT ? masked(~first_slots(first_pivot + i - j), total * scale) : total * scale;
     }
   }
   return true;
@@ -37,14 +37,15 @@ ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
   const ptrdiff_t order = given.order, stride = rounded_up(order);
   real *factor = memory + given.result;
   for (ptrdiff_t first = 0; first < order; first += HEIGHT) {
-    ptrdiff_t rows = least(HEIGHT, order - first), start = first & -LANES;
+    ptrdiff_t rows = least(HEIGHT, order - first), start = first & -SLOTS;
     for (ptrdiff_t i = first; i < first + rows; i++) {
       real *row = factor + i * stride;
       const real *source = memory + given.matrix + i * given.matrix_row;
       reals diagonal = splat(memory[given.scale] * source[i] + memory[given.shift + i * given.shift_stride]);
-      for (ptrdiff_t j = 0; j < start; j += LANES) VECTOR(row + j) = splat(0);
-      VECTOR(row + start) = choice(first_lanes(i - start + 1), diagonal, VECTOR(source + start));
-      for (ptrdiff_t j = start + LANES; j < order; j += LANES) VECTOR(row + j) = VECTOR(source + j);
+      ptrdiff_t own = i & -SLOTS;
+      for (ptrdiff_t j = 0; j < own; j += SLOTS) VECTOR(row + j) = splat(0);
+      VECTOR(row + own) = choice(first_slots(i - own + 1), diagonal, VECTOR(source + own));
+      for (ptrdiff_t j = own + SLOTS; j < order; j += SLOTS) VECTOR(row + j) = VECTOR(source + j);
     }
     Rows panel = {factor + first * stride + start, stride}, above = {factor + start, stride};
     if (first) panel_product(panel, (Side){factor + first, 1, stride}, above, rows, stride - start, first, SUBTRACT);
@@ -61,7 +62,8 @@ INLINE void forward_block(int size, real *x, Rows upper, ptrdiff_t later) {
   reals weights[HEIGHT];
   UNROLLED for (int i = 0; i < size; i++) {
     real rest = x[i];
-    UNROLLED for (int k = 0; k < i; k++) rest = BY_WIDTH(fma, fmaf)(-known[k], upper.at[k * upper.by_row + i], rest);
+    UNROLLED for (int k = 0; k < i; k++)
+      rest = BY_WIDTH(fma, fmaf)(-known[k], upper.at[k * upper.by_row + i], rest);
     x[i] = known[i] = rest * (1 / upper.at[i * upper.by_row + i]);
     weights[i] = splat(-known[i]);
   }
@@ -74,7 +76,8 @@ INLINE void backward_block(int size, real *x, Rows upper, ptrdiff_t later) {
   UNROLLED for (int i = size - 1; i >= 0; i--) {
     const real *row = upper.at + i * upper.by_row;
     real rest = x[i] - known[i];
-    UNROLLED for (int k = size - 1; k > i; k--) rest = BY_WIDTH(fma, fmaf)(-known[k], row[k], rest);
+    UNROLLED for (int k = size - 1; k > i; k--)
+      rest = BY_WIDTH(fma, fmaf)(-known[k], row[k], rest);
     x[i] = known[i] = rest * (1 / row[i]);
   }
 }
@@ -84,8 +87,9 @@ ROUTINE(solve_triangle, triangle, right_side, rows, order, triangle_row, transpo
   const ptrdiff_t order = given.order, blocked = order & -HEIGHT;
   for (ptrdiff_t row = 0; row < given.rows; row++) {
     real *x = memory + given.result + row * order;
-    for (ptrdiff_t j = 0; j < order; j += LANES) VECTOR(x + j) = VECTOR(memory + given.right_side + row * order + j);
-#define FROM(i) x + i, (Rows){memory + given.triangle + i * (given.triangle_row + 1), given.triangle_row}
+    for (ptrdiff_t j = 0; j < order; j += SLOTS) VECTOR(x + j) = VECTOR(memory + given.right_side + row * order + j);
+#define FROM(i) \
+  x + i, (Rows) { memory + given.triangle + i *(given.triangle_row + 1), given.triangle_row }
     if (given.transposed) {
       for (ptrdiff_t i = 0; i < blocked; i += HEIGHT) forward_block(HEIGHT, FROM(i), order - i - HEIGHT);
       for (ptrdiff_t i = blocked; i < order; i++) forward_block(1, FROM(i), order - i - 1);
@@ -98,7 +102,7 @@ ROUTINE(solve_triangle, triangle, right_side, rows, order, triangle_row, transpo
 }
 
 INLINE void rotate(real *a, real *b, real cosine, real sine, ptrdiff_t count) {
-  for (ptrdiff_t j = 0; j < count; j += LANES) {
+  for (ptrdiff_t j = 0; j < count; j += SLOTS) {
     reals first = VECTOR(a + j), second = VECTOR(b + j);
     VECTOR(a + j) = cosine * first - sine * second;
     VECTOR(b + j) = sine * first + cosine * second;
@@ -122,7 +126,8 @@ ROUTINE(diagonalise, matrices, batch, order) {
           real *above = matrix + p * stride, *below = matrix + q * stride;
           double first = above[p], second = below[q], link = above[q];
           if (!(fabs(link) > BY_WIDTH(DBL_EPSILON, FLT_EPSILON) / 8 * fmax(fabs(first), fabs(second)))) continue;
-          double ratio = (second / 2 - first / 2) / link, tangent = copysign(1, ratio) / (fabs(ratio) + sqrt(1 + ratio * ratio));
+          double ratio = (second / 2 - first / 2) / link,
+                 tangent = copysign(1, ratio) / (fabs(ratio) + sqrt(1 + ratio * ratio));
           double cosine = 1 / sqrt(1 + tangent * tangent);
           rotate(above, below, cosine, tangent * cosine, order);
           rotate(vectors + p * stride, vectors + q * stride, cosine, tangent * cosine, order);

@@ -45,7 +45,8 @@ static void part_helper(void *job) {
 }
 
 static bool succeeds(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
-  if (error) api->XLA_FFI_Error_Destroy(&(XLA_FFI_Error_Destroy_Args){XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, NULL, error});
+  if (error)
+    api->XLA_FFI_Error_Destroy(&(XLA_FFI_Error_Destroy_Args){XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, NULL, error});
   return !error;
 }
 
@@ -53,7 +54,8 @@ static void call_helpers(Work *work, int most) {
   Job *job = (Job *)work;
   const XLA_FFI_Api *api = job->frame->api;
   int64_t threads = 0;
-  XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, job->frame->ctx, &threads};
+  XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, job->frame->ctx,
+                                              &threads};
   XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, NULL, job->frame->ctx,
                                            work->program->lanes > 1 ? lane_helper : part_helper, job};
   if (!succeeds(api, api->XLA_FFI_ThreadPool_NumThreads(&count))) return;

@@ -9,30 +9,40 @@
 #include "threads.h"
 #include "transfers.h"
 
-#define ROUTINES(X)                                                                                                   \
-  X(copy) X(take) X(put) X(put_sum) X(put_whole_sum) X(cumsum) X(whole_cumsum) X(order) X(product) X(rows_times)      \
-  X(inner) X(cholesky) X(solve_triangle) X(diagonalise) X(band_gram) X(band_factor) X(band_forward)              \
-  X(band_backward) X(times_rows) BY_ROWS(X) REDUCTIONS(X) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
+#define ROUTINES(X)                                                                                    \
+  X(copy) X(take) X(put) X(put_sum) X(put_whole_sum) X(cumsum) X(whole_cumsum)                         \
+  X(order) X(product) X(rows_times) X(times_rows) X(inner) X(cholesky) X(solve_triangle)               \
+  X(diagonalise) X(band_gram) X(band_factor) X(band_forward) X(band_backward) BY_ROWS(X) REDUCTIONS(X) \
+  LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
 
 /* The instructions in the order of their numbers. */
-#define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL)                                                        \
-  CONTROL(claim_lane, "") CONTROL(leave_unless, ", flag, jump") CONTROL(repeat, ", jump")                             \
-  CONTROL(share, ", parts, jump") CONTROL(end_part, "")                                                               \
-  UNARY(ONE) BINARY(TWO) TERNARY(THREE) TYPES(TRANSFER) ROUTINES(CALL)
+#define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL) \
+  CONTROL(claim_lane, "")                                      \
+  CONTROL(leave_unless, ", flag, jump")                        \
+  CONTROL(repeat, ", jump")                                    \
+  CONTROL(share, ", parts, jump")                              \
+  CONTROL(end_part, "")                                        \
+  UNARY(ONE)                                                   \
+  BINARY(TWO)                                                  \
+  TERNARY(THREE)                                               \
+  TYPES(TRANSFER)                                              \
+  ROUTINES(CALL)
 
 #define DESCRIBE(name, words) #name words,
 #define DESCRIBE_ENTRYWISE(name, operands, moves) #name "_once" operands, #name operands ", count" moves,
 #define DESCRIBE_UNARY(name, ...) DESCRIBE_ENTRYWISE(name, ", a", ", a_moves")
 #define DESCRIBE_BINARY(name, ...) DESCRIBE_ENTRYWISE(name, ", a, b", ", a_moves, b_moves")
 #define DESCRIBE_TERNARY(name, ...) DESCRIBE_ENTRYWISE(name, ", a, b, c", ", a_moves, b_moves, c_moves")
-#define DESCRIBE_TRANSFER(name, ...)                                                                                  \
+#define DESCRIBE_TRANSFER(name, ...) \
   "load_" #name ", array, count, lane_stride", "store_" #name ", source, array, count, lane_stride",
 #define DESCRIBE_ROUTINE(name, ...) name##_description,
 #define DESCRIBE_ROUTINE_IN_LIBRARY(name, ...) DESCRIBE_ROUTINE(library_##name)
 
+const int rhpe_slots = SLOTS;
+
 /* For Python: each instruction's name and words. If it has a result, the place of that comes before them. */
-const char *const rhpe_instructions[] = {
-    INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, DESCRIBE_BINARY, DESCRIBE_TERNARY, DESCRIBE_TRANSFER, DESCRIBE_ROUTINE) NULL};
+const char *const rhpe_instructions[] = {INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, DESCRIBE_BINARY, DESCRIBE_TERNARY,
+                                                      DESCRIBE_TRANSFER, DESCRIBE_ROUTINE) NULL};
 
 #define LABEL(name, ...) &&name,
 #define LABEL_ENTRYWISE(name, ...) &&name##_once, &&name##_throughout,
@@ -41,37 +51,41 @@ const char *const rhpe_instructions[] = {
 
 #define ADVANCE(words) goto *labels[*(next += (words))];
 
-/* A number is kept in every lane of a vector. So it can stand for an array: its `moves` are 0, and an array's are -1. */
-#define ENTRYWISE(operands, name, type, value)                                                                        \
-  name##_once : {                                                                                                     \
-    __attribute__((unused)) type a = (type)VECTOR(memory + next[2]), b = (type)VECTOR(memory + next[2 + (operands > 1)]), \
-                                 c = (type)VECTOR(memory + next[1 + operands]);                                       \
-    VECTOR(memory + next[1]) = (reals)(value);                                                                        \
-    ADVANCE(2 + operands)                                                                                             \
-  }                                                                                                                   \
-  name##_throughout : {                                                                                               \
-    real *to = memory + next[1], *from[3] = {memory, memory, memory};                                                 \
-    ptrdiff_t count = next[2 + operands], moves[3] = {0}, i = 0;                                                      \
-    UNROLLED for (int k = 0; k < operands; k++) from[k] += next[2 + k], moves[k] = next[3 + operands + k];            \
-    do {                                                                                                              \
-      __attribute__((unused)) type a = (type)VECTOR(from[0] + (i & moves[0])), b = (type)VECTOR(from[1] + (i & moves[1])), \
-                                   c = (type)VECTOR(from[2] + (i & moves[2]));                                        \
-      VECTOR(to + i) = (reals)(value);                                                                                \
-    } while ((i += LANES) < count);                                                                                   \
-    ADVANCE(3 + 2 * operands)                                                                                         \
+/* A number is kept in every slot of a vector. So it can stand for an array, with `moves` 0 in place of -1. */
+#define ENTRYWISE(operands, name, type, value)                                        \
+  name##_once : {                                                                     \
+    __attribute__((unused)) type a = (type)VECTOR(memory + next[2]),                  \
+                                 b = (type)VECTOR(memory + next[2 + (operands > 1)]), \
+                                 c = (type)VECTOR(memory + next[1 + operands]);       \
+    VECTOR(memory + next[1]) = (reals)(value);                                        \
+    ADVANCE(2 + operands)                                                             \
+  }                                                                                   \
+  name##_throughout : {                                                               \
+    real *to = memory + next[1], *from[3] = {memory, memory, memory};                 \
+    ptrdiff_t count = next[2 + operands], moves[3] = {0}, i = 0;                      \
+    UNROLLED for (int k = 0; k < operands; k++)                                       \
+      from[k] += next[2 + k], moves[k] = next[3 + operands + k];                      \
+    do {                                                                              \
+      __attribute__((unused)) type a = (type)VECTOR(from[0] + (i & moves[0])),        \
+                                   b = (type)VECTOR(from[1] + (i & moves[1])),        \
+                                   c = (type)VECTOR(from[2] + (i & moves[2]));        \
+      VECTOR(to + i) = (reals)(value);                                                \
+    } while ((i += SLOTS) < count);                                                   \
+    ADVANCE(3 + 2 * operands)                                                         \
   }
 #define RUN_UNARY(...) ENTRYWISE(1, __VA_ARGS__)
 #define RUN_BINARY(...) ENTRYWISE(2, __VA_ARGS__)
 #define RUN_TERNARY(...) ENTRYWISE(3, __VA_ARGS__)
 
-#define RUN_TRANSFER(name, ...)                                                                                       \
-  load_##name : load_##name(memory, *(const Transfer *)(next + 1), work->inputs[next[2]], lane);                      \
-  ADVANCE(5)                                                                                                          \
-  store_##name : store_##name(memory, *(const Transfer *)(next + 1), work->outputs[next[2]], lane);                   \
+#define RUN_TRANSFER(name, ...)                                                                     \
+  load_##name : load_##name(memory, *(const Transfer *)(next + 1), work->inputs[next[2]], lane);    \
+  ADVANCE(5)                                                                                        \
+  store_##name : store_##name(memory, *(const Transfer *)(next + 1), work->outputs[next[2]], lane); \
   ADVANCE(5)
 
-#define RUN_ROUTINE(name, ...)                                                                                        \
-  name : run_##name(memory, *(const name##_words *)(next + 1));                                                       \
+#define RUN_ROUTINE(name, ...)                           \
+  name:                                                  \
+  run_##name(memory, *(const name##_words *)(next + 1)); \
   ADVANCE(1 + sizeof(name##_words) / sizeof *next)
 #define RUN_ROUTINE_IN_LIBRARY(name, ...) RUN_ROUTINE(library_##name)
 
@@ -95,5 +109,9 @@ share:
 end_part:
   return;
 
-  UNARY(RUN_UNARY) BINARY(RUN_BINARY) TERNARY(RUN_TERNARY) TYPES(RUN_TRANSFER) ROUTINES(RUN_ROUTINE)
+  UNARY(RUN_UNARY)
+  BINARY(RUN_BINARY)
+  TERNARY(RUN_TERNARY)
+  TYPES(RUN_TRANSFER)
+  ROUTINES(RUN_ROUTINE)
 }

@@ -1,23 +1,24 @@
 /* Instructions that move entries about. They write no entry but their own. */
 #pragma once
 
-#include "lanes.h"
+#include "vectors.h"
 
 INLINE void copy_run(real *to, ptrdiff_t to_stride, const real *from, ptrdiff_t from_stride, ptrdiff_t count) {
-  if (to_stride == 1 && from_stride == 1 && count >= LANES) {
-    for (ptrdiff_t i = 0; i < count - LANES; i += LANES) VECTOR(to + i) = VECTOR(from + i);
-    VECTOR(to + count - LANES) = VECTOR(from + count - LANES);
-  } else if (to_stride == 1 && from_stride == 0 && count >= LANES) {
+  if (to_stride == 1 && from_stride == 1 && count >= SLOTS) {
+    for (ptrdiff_t i = 0; i < count - SLOTS; i += SLOTS) VECTOR(to + i) = VECTOR(from + i);
+    VECTOR(to + count - SLOTS) = VECTOR(from + count - SLOTS);
+  } else if (to_stride == 1 && from_stride == 0 && count >= SLOTS) {
     reals value = splat(*from);
-    for (ptrdiff_t i = 0; i < count - LANES; i += LANES) VECTOR(to + i) = value;
-    VECTOR(to + count - LANES) = value;
+    for (ptrdiff_t i = 0; i < count - SLOTS; i += SLOTS) VECTOR(to + i) = value;
+    VECTOR(to + count - SLOTS) = value;
   } else {
     for (ptrdiff_t i = 0; i < count; i++) to[i * to_stride] = from[i * from_stride];
   }
 }
 
 /* Three axes, each with a length and a stride on either side. The shifts are places that hold further offsets. */
-ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length_1, to_1, from_1, length_2, to_2, from_2) {
+ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length_1, to_1, from_1, length_2, to_2,
+        from_2) {
   real *to = memory + given.result + WHOLE(memory + given.result_shift);
   const real *from = memory + given.source + WHOLE(memory + given.source_shift);
   for (ptrdiff_t i = 0; i < given.length_0; i++)
@@ -31,18 +32,20 @@ ROUTINE(take, source, positions, filling, count, run) {
   const whole *positions = (whole *)memory + given.positions;
   real *to = memory + given.result;
   if (given.run == 1)
-    for (ptrdiff_t i = 0; i < given.count; i++) to[i] = memory[positions[i] < 0 ? given.filling : given.source + positions[i]];
+    for (ptrdiff_t i = 0; i < given.count; i++)
+      to[i] = memory[positions[i] < 0 ? given.filling : given.source + positions[i]];
   else
-    for (ptrdiff_t i = 0; i < given.count; i++) copy_run(to + i * given.run, 1, memory + given.source + positions[i], 1, given.run);
+    for (ptrdiff_t i = 0; i < given.count; i++)
+      copy_run(to + i * given.run, 1, memory + given.source + positions[i], 1, given.run);
 }
 
 /* An update with a negative position is dropped. */
-#define DEFINE_PUT(name, type, assign)                                                                                \
-  ROUTINE(name, updates, positions, count) {                                                                          \
-    for (ptrdiff_t i = 0; i < given.count; i++) {                                                                     \
-      whole position = WHOLE(memory + given.positions + i);                                                           \
-      if (position >= 0) ((type *)memory)[given.result + position] assign((type *)memory)[given.updates + i];         \
-    }                                                                                                                 \
+#define DEFINE_PUT(name, type, assign)                                                                        \
+  ROUTINE(name, updates, positions, count) {                                                                  \
+    for (ptrdiff_t i = 0; i < given.count; i++) {                                                             \
+      whole position = WHOLE(memory + given.positions + i);                                                   \
+      if (position >= 0) ((type *)memory)[given.result + position] assign((type *)memory)[given.updates + i]; \
+    }                                                                                                         \
   }
 DEFINE_PUT(put, whole, =)
 DEFINE_PUT(put_sum, real, +=)

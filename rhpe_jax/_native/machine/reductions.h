@@ -1,56 +1,61 @@
 /* Instructions that work along an axis. */
 #pragma once
 
-#include "lanes.h"
+#include "vectors.h"
 
 typedef reals (*Combine)(reals, reals);
 
 INLINE reals reduced_run(Combine combine, reals identity, const real *run, ptrdiff_t count) {
-  ptrdiff_t last = (count - 1) & -LANES, i = 0;
-  reals total = choice(first_lanes(count - last), VECTOR(run + last), identity);
-  if (last >= 4 * LANES) { /* Several chains, since each step must wait for the one before it. */
+  ptrdiff_t last = (count - 1) & -SLOTS, i = 0;
+  reals total = choice(first_slots(count - last), VECTOR(run + last), identity);
+  if (last >= 4 * SLOTS) { /* Several chains, since each step must wait for the one before it. */
     reals chains[4] = {total, identity, identity, identity};
-    for (; i + 4 * LANES <= last; i += 4 * LANES)
-      UNROLLED for (int k = 0; k < 4; k++) chains[k] = combine(chains[k], VECTOR(run + i + k * LANES));
+    for (; i + 4 * SLOTS <= last; i += 4 * SLOTS) {
+      UNROLLED for (int k = 0; k < 4; k++) chains[k] = combine(chains[k], VECTOR(run + i + k * SLOTS));
+    }
     total = combine(combine(chains[0], chains[1]), combine(chains[2], chains[3]));
   }
-  for (; i < last; i += LANES) total = combine(total, VECTOR(run + i));
+  for (; i < last; i += SLOTS) total = combine(total, VECTOR(run + i));
   return across(combine, total);
 }
 
 /* Over the middle of three axes. It may write a vector past its result, and it fills one with a single total. */
-#define DEFINE_REDUCTION(name, combine, identity)                                                                     \
-  ROUTINE(name, source, outer, count, inner) {                                                                        \
-    for (ptrdiff_t block = 0; block < given.outer; block++) {                                                         \
-      real *to = memory + given.result + block * given.inner;                                                         \
-      const real *from = memory + given.source + block * given.count * given.inner;                                   \
-      if (given.inner == 1) {                                                                                         \
-        VECTOR(to) = splat(reduced_run(combine, identity, from, given.count)[0]);                                     \
-        continue;                                                                                                     \
-      }                                                                                                               \
-      for (ptrdiff_t i = 0; i < given.inner; i += LANES) VECTOR(to + i) = VECTOR(from + i);                           \
-      for (ptrdiff_t k = 1; k < given.count; k++)                                                                     \
-        for (ptrdiff_t i = 0; i < given.inner; i += LANES)                                                            \
-          VECTOR(to + i) = combine(VECTOR(to + i), VECTOR(from + k * given.inner + i));                               \
-    }                                                                                                                 \
+#define DEFINE_REDUCTION(name, combine, identity)                                           \
+  ROUTINE(name, source, outer, count, inner) {                                              \
+    for (ptrdiff_t block = 0; block < given.outer; block++) {                               \
+      real *to = memory + given.result + block * given.inner;                               \
+      const real *from = memory + given.source + block * given.count * given.inner;         \
+      if (given.inner == 1) {                                                               \
+        VECTOR(to) = splat(reduced_run(combine, identity, from, given.count)[0]);           \
+        continue;                                                                           \
+      }                                                                                     \
+      for (ptrdiff_t i = 0; i < given.inner; i += SLOTS) VECTOR(to + i) = VECTOR(from + i); \
+      for (ptrdiff_t k = 1; k < given.count; k++)                                           \
+        for (ptrdiff_t i = 0; i < given.inner; i += SLOTS)                                  \
+          VECTOR(to + i) = combine(VECTOR(to + i), VECTOR(from + k * given.inner + i));     \
+    }                                                                                       \
   }
 
-#define WHOLES(value) ((reals)EACH_LANE(wholes, value))
-#define REDUCTIONS(X)                                                                                                 \
-  X(reduce_sum, plus, splat(0)) X(reduce_prod, times, splat(1)) X(reduce_max, larger, splat(-INFINITY))               \
-  X(reduce_min, smaller, splat(INFINITY)) X(whole_reduce_sum, whole_plus, WHOLES(0))                                  \
-  X(whole_reduce_and, both, WHOLES(-1)) X(whole_reduce_or, either, WHOLES(0))                                         \
-  X(whole_reduce_max, whole_larger, WHOLES(BY_WIDTH(INT64_MIN, INT32_MIN)))                                           \
+#define WHOLES(value) ((reals)EACH_SLOT(wholes, value))
+#define REDUCTIONS(X)                                                       \
+  X(reduce_sum, plus, splat(0))                                             \
+  X(reduce_prod, times, splat(1))                                           \
+  X(reduce_max, larger, splat(-INFINITY))                                   \
+  X(reduce_min, smaller, splat(INFINITY))                                   \
+  X(whole_reduce_sum, whole_plus, WHOLES(0))                                \
+  X(whole_reduce_and, both, WHOLES(-1))                                     \
+  X(whole_reduce_or, either, WHOLES(0))                                     \
+  X(whole_reduce_max, whole_larger, WHOLES(BY_WIDTH(INT64_MIN, INT32_MIN))) \
   X(whole_reduce_min, whole_smaller, WHOLES(BY_WIDTH(INT64_MAX, INT32_MAX)))
 REDUCTIONS(DEFINE_REDUCTION)
 
-#define DEFINE_RUNNING_SUM(name, type)                                                                                \
-  ROUTINE(name, source, rows, count) {                                                                                \
-    for (ptrdiff_t row = 0; row < given.rows; row++) {                                                                \
-      type total = 0;                                                                                                 \
-      for (ptrdiff_t i = row * given.count; i < (row + 1) * given.count; i++)                                         \
-        ((type *)memory)[given.result + i] = total += ((type *)memory)[given.source + i];                             \
-    }                                                                                                                 \
+#define DEFINE_RUNNING_SUM(name, type)                                                    \
+  ROUTINE(name, source, rows, count) {                                                    \
+    for (ptrdiff_t row = 0; row < given.rows; row++) {                                    \
+      type total = 0;                                                                     \
+      for (ptrdiff_t i = row * given.count; i < (row + 1) * given.count; i++)             \
+        ((type *)memory)[given.result + i] = total += ((type *)memory)[given.source + i]; \
+    }                                                                                     \
   }
 DEFINE_RUNNING_SUM(cumsum, real)
 DEFINE_RUNNING_SUM(whole_cumsum, whole)

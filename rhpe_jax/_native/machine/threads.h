@@ -6,7 +6,7 @@
 #include <sched.h>
 #include <stdatomic.h>
 
-#include "lanes.h"
+#include "vectors.h"
 
 enum { PATIENCE = 2000 }; /* Turns that an idle helper waits for more parts. They take about a millisecond. */
 
@@ -18,11 +18,12 @@ typedef struct Work {
   const Header *program;
   void **inputs, **outputs;
   void (*call_helpers)(struct Work *, int most);
-  atomic_int helpers;       /* Called, and not yet gone. */
+  atomic_int helpers; /* Called, and not yet gone. */
   atomic_bool is_over;
   atomic_int_fast64_t next_lane;
-  real *memory;             /* That of the shared parts. */
-  atomic_int_fast64_t offer; /* Where the `share` instruction's words are, above 32 bits that count its unclaimed parts. */
+  real *memory; /* That of the shared parts. */
+  atomic_int_fast64_t
+      offer; /* Where the `share` instruction's words are, above 32 bits that count its unclaimed parts. */
   atomic_int unfinished;
 } Work;
 

@@ -99,7 +99,7 @@ def matrix_product(writer: Writer, left: View, weights: View, right: View, part:
     words.update(zip(("left_batch", "left_row", "left_term"), left.strides, strict=True))
     words.update(zip(("right_batch", "right_term", "right_column"), right.strides, strict=True))
     work = instruction("product", left=left, weights=weights, right=right, part=part, **words)
-    return rounded(writer, writer.write((batch, rows, columns), left.dtype, work, spare=writer.lanes))
+    return rounded(writer, writer.write((batch, rows, columns), left.dtype, work, spare=writer.slots))
 
 
 def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
@@ -116,7 +116,7 @@ def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
         return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, *shared(work)))
 
     # Each part sums some of the terms into a row of its own.
-    matrix, stride = by_rows(writer, matrix), columns + -columns % writer.lanes
+    matrix, stride = by_rows(writer, matrix), columns + -columns % writer.slots
     work = [
         instruction(
             "times_rows",
@@ -129,7 +129,7 @@ def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
         for part, (first, count) in enumerate(_cut(terms, parts))
     ]
     if len(work) == 1:
-        return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, *work, spare=writer.lanes))
+        return rounded(writer, writer.write((batch, 1, columns), matrix.dtype, *work, spare=writer.slots))
     sums = reduced(writer, "reduce_sum", writer.write((1, 1, len(work), stride), matrix.dtype, *shared(work)), [2])
     return rounded(writer, sums.sliced(2, 0, columns))
 
@@ -161,7 +161,7 @@ def upper_factor(writer: Writer, matrix: View, scale: View, shift: View) -> View
     order, matrix = matrix.shape[0], by_rows(writer, matrix)
     words = {"order": order, "matrix_row": matrix.strides[0], "shift_stride": shift.broadcast((order,)).strides[0]}
     factoring = instruction("cholesky", matrix=matrix, scale=scale, shift=shift, **words)
-    padded = writer.write((order, order + -order % writer.lanes), matrix.dtype, factoring)
+    padded = writer.write((order, order + -order % writer.slots), matrix.dtype, factoring)
     return rounded(writer, padded).sliced(1, 0, order)
 
 
@@ -188,6 +188,6 @@ def _triangular_solve(writer: Writer, equation: Any, inputs: list[View]) -> list
         transposed = given["lower"] ^ given["transpose_a"] ^ (not given["left_side"])
         words = {"rows": rows.shape[0], "order": rows.shape[1], "triangle_row": upper.strides[0]}
         solving = instruction("solve_triangle", triangle=upper, right_side=rows, transposed=transposed, **words)
-        return rounded(writer, writer.write(rows.shape, rows.dtype, solving, spare=2 * writer.lanes)).transposed(turn)
+        return rounded(writer, writer.write(rows.shape, rows.dtype, solving, spare=2 * writer.slots)).transposed(turn)
 
     return [for_each_matrix(writer, solve, *inputs)]

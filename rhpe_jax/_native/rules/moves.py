@@ -92,7 +92,7 @@ def joined(writer: Writer, parts: Sequence[View], axis: int) -> View:
     copies = [
         writer.copies(part, end * strides[axis], strides, may_spill) for part, end in zip(parts, ends, strict=False)
     ]
-    return writer.write(shape, first.dtype, *itertools.chain(*copies), spare=writer.lanes)
+    return writer.write(shape, first.dtype, *itertools.chain(*copies), spare=writer.slots)
 
 
 @RULES.of("pad")

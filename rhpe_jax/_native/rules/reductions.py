@@ -43,7 +43,7 @@ def reduced(writer: Writer, name: str, view: View, axes: Sequence[int]) -> View:
     inner_size = min(source.strides[axis] for axis in order if axis in axes)
     words = {"source": source, "outer": view.size // count // inner_size, "count": count, "inner": inner_size}
     reduction = instruction(typed(name, view.dtype), **words)
-    result = writer.write(shape, view.dtype, reduction, spare=writer.lanes, is_splat=count == view.size)
+    result = writer.write(shape, view.dtype, reduction, spare=writer.slots, is_splat=count == view.size)
     return result.strided(shape, packed(shape, tuple(kept.index(axis) for axis in order if axis in kept)))
 
 

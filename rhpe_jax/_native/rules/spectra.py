@@ -33,7 +33,7 @@ def _singular_values(writer: Writer, equation: Any, inputs: list[View]) -> list[
 
 
 def _decomposed(writer: Writer, matrices: View, lower: bool) -> list[View]:
-    padded, is_finite = writer.call(functools.partial(_padded, lower, writer.lanes), matrices)
+    padded, is_finite = writer.call(functools.partial(_padded, lower, writer.slots), matrices)
     *batch, order, stride = padded.shape
     turning = instruction("diagonalise", matrices=writer.arranged(padded), batch=math.prod(batch), order=order)
     return writer.call(
@@ -41,10 +41,10 @@ def _decomposed(writer: Writer, matrices: View, lower: bool) -> list[View]:
     )
 
 
-def _padded(lower: bool, lanes: int, matrices: Array) -> tuple[Array, Array]:
+def _padded(lower: bool, slots: int, matrices: Array) -> tuple[Array, Array]:
     matrices = matrices if lower else matrices.mT
     symmetric = jnp.where(jnp.tri(matrices.shape[-1], dtype=bool), matrices, matrices.mT)
-    margins = [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % lanes)]
+    margins = [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % slots)]
     return jnp.pad(symmetric, margins), jnp.isfinite(symmetric).all((-2, -1))
 
 

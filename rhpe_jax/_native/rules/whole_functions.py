@@ -52,14 +52,16 @@ def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: 
     arrays = {"band": band, "windows": windows, "weights": weights, "places": places, "columns": columns}
     sizes = {"size": band.shape[0], "width": band.shape[1], "chunks": places.shape[0], "terms": places.shape[1]}
     words: dict[str, Any] = {name: writer.arranged(array) for name, array in arrays.items()} | sizes
-    return rounded(writer, writer.write(band.shape, band.dtype, instruction("band_gram", **words), spare=writer.lanes))
+    return rounded(writer, writer.write(band.shape, band.dtype, instruction("band_gram", **words), spare=writer.slots))
 
 
-def _factor(writer: Writer, band: View) -> View:
+def _factor(writer: Writer, band: View, scale: View) -> View:
     size, width = band.shape
-    filled = width + -width % writer.lanes
-    stride = filled + min(filled, 4 * writer.lanes)
-    factoring = instruction("band_factor", band=writer.arranged(band), size=size, width=width, stride=stride)
+    filled = width + -width % writer.slots
+    stride = filled + min(filled, 4 * writer.slots)
+    factoring = instruction(
+        "band_factor", band=writer.arranged(band), scale=scale, size=size, width=width, stride=stride
+    )
     padded = writer.write((size, stride), band.dtype, factoring)
     return rounded(writer, padded).sliced(1, 0, width)
 
@@ -69,7 +71,7 @@ def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
         (size, width), lower = lower.shape, algebra.by_rows(writer, lower)
         words = {"size": size, "width": width, "stride": lower.strides[0], "count": right_side.size // size}
         solving = instruction(name, lower=lower, right_side=writer.arranged(right_side), **words)
-        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=writer.lanes))
+        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=writer.slots))
 
     return solve
 
@@ -80,7 +82,7 @@ _SHORTCUTS: dict[str, tuple[Callable[..., View], list[list[int]]]] = {
     "shifted_cholesky": (_shifted_cholesky, [[2, 0, 1]]),
     "sum_of_both": (_sum_of_both, [[2, 2], [3, 3]]),
     "add_gram": (_add_gram, [[2, 2, 1, 2, 1]]),
-    "factor": (_factor, [[2]]),
+    "scaled_factor": (_factor, [[2, 0]]),
     "forward": (_band_solve("band_forward"), [[2, 2]]),
     "backward": (_band_solve("band_backward"), [[2, 1]]),
 }

@@ -9,6 +9,12 @@
 #include <string.h>
 #ifdef __AVX2__
 #include <immintrin.h>
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+#ifdef __aarch64__
+#include <arm_neon.h>
 #endif
 
 #if BITS == 64
@@ -24,34 +30,35 @@ typedef uint32_t natural;
 #endif
 
 /* An array may be read to the end of its last vector. One that starts its own buffer may be written that far too. */
-enum { LANES = 32 / sizeof(real) };
-typedef real reals __attribute__((vector_size(32), aligned(sizeof(real))));
-typedef whole wholes __attribute__((vector_size(32), aligned(sizeof(real))));
-typedef natural naturals __attribute__((vector_size(32), aligned(sizeof(real))));
+enum { SLOTS = VECTOR_BYTES / sizeof(real) };
+typedef real reals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
+typedef whole wholes __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
+typedef natural naturals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #define VECTOR(address) (*(reals *)(address))
 #define WHOLE(address) (*(whole *)(address))
-#define EACH_LANE(type, value)                                                                                        \
-  ({                                                                                                                  \
-    type each;                                                                                                        \
-    UNROLLED for (int lane = 0; lane < LANES; lane++) each[lane] = (value);                                           \
-    each;                                                                                                             \
+#define EACH_SLOT(type, value)                        \
+  ({                                                  \
+    type each;                                        \
+    UNROLLED for (int slot = 0; slot < SLOTS; slot++) \
+      each[slot] = (value);                           \
+    each;                                             \
   })
 
 /* An instruction that is a function. Its words are places in memory or counts, and Python gives them by name. */
-#define ROUTINE(name, ...)                                                                                            \
-  typedef struct {                                                                                                    \
-    int32_t result, __VA_ARGS__;                                                                                      \
-  } name##_words;                                                                                                     \
-  static const char name##_description[] = #name ", " #__VA_ARGS__;                                                   \
+#define ROUTINE(name, ...)                                          \
+  typedef struct {                                                  \
+    int32_t result, __VA_ARGS__;                                    \
+  } name##_words;                                                   \
+  static const char name##_description[] = #name ", " #__VA_ARGS__; \
   static __attribute__((noinline)) void run_##name(real *memory, const name##_words given)
 
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
-INLINE ptrdiff_t rounded_up(ptrdiff_t count) { return (count + LANES - 1) & -LANES; }
-INLINE reals splat(real value) { return EACH_LANE(reals, value); }
-INLINE wholes first_lanes(ptrdiff_t count) { return (wholes)(EACH_LANE(wholes, lane) < (whole)count); }
+INLINE ptrdiff_t rounded_up(ptrdiff_t count) { return (count + SLOTS - 1) & -SLOTS; }
+INLINE reals splat(real value) { return EACH_SLOT(reals, value); }
+INLINE wholes first_slots(ptrdiff_t count) { return (wholes)(EACH_SLOT(wholes, slot) < (whole)count); }
 INLINE reals masked(wholes mask, reals a) { return (reals)(mask & (wholes)a); }
 INLINE reals magnitude(reals a) { return masked(~(wholes)splat(-0.0), a); }
 
@@ -59,13 +66,28 @@ INLINE reals magnitude(reals a) { return masked(~(wholes)splat(-0.0), a); }
 INLINE reals choice(wholes mask, reals a, reals b) {
   return BY_WIDTH(_mm256_blendv_pd, _mm256_blendv_ps)(b, a, (reals)mask);
 }
-INLINE reals fused(reals a, reals b, reals c) { return BY_WIDTH(_mm256_fmadd_pd, _mm256_fmadd_ps)(a, b, c); }
-INLINE reals root(reals a) { return BY_WIDTH(_mm256_sqrt_pd, _mm256_sqrt_ps)(a); }
 #else
 INLINE reals choice(wholes mask, reals a, reals b) { return (reals)((mask & (wholes)a) | (~mask & (wholes)b)); }
-INLINE reals fused(reals a, reals b, reals c) { return EACH_LANE(reals, BY_WIDTH(fma, fmaf)(a[lane], b[lane], c[lane])); }
-INLINE reals root(reals a) { return EACH_LANE(reals, BY_WIDTH(sqrt, sqrtf)(a[lane])); }
 #endif
+
+/* a b + c, with one rounding. */
+INLINE reals fused(reals a, reals b, reals c) {
+#if defined(__AVX2__)
+  return BY_WIDTH(_mm256_fmadd_pd, _mm256_fmadd_ps)(a, b, c);
+#elif defined(__aarch64__)
+  return BY_WIDTH(vfmaq_f64, vfmaq_f32)(c, a, b);
+#else
+  return EACH_SLOT(reals, BY_WIDTH(fma, fmaf)(a[slot], b[slot], c[slot]));
+#endif
+}
+
+INLINE reals root(reals a) {
+#ifdef __AVX2__
+  return BY_WIDTH(_mm256_sqrt_pd, _mm256_sqrt_ps)(a);
+#else
+  return EACH_SLOT(reals, BY_WIDTH(sqrt, sqrtf)(a[slot]));
+#endif
+}
 
 #define WHERE(test, a, b) choice((wholes)(test), a, b)
 
@@ -81,8 +103,9 @@ INLINE reals whole_plus(reals a, reals b) { return (reals)((wholes)a + (wholes)b
 INLINE reals whole_larger(reals a, reals b) { return WHERE((wholes)a > (wholes)b, a, b); }
 INLINE reals whole_smaller(reals a, reals b) { return WHERE((wholes)a < (wholes)b, a, b); }
 
-/* Combines the lanes. The result is in the first. */
+/* Combines the slots. The result is in the first. */
 INLINE reals across(reals (*combine)(reals, reals), reals a) {
-  UNROLLED for (int gap = LANES / 2; gap; gap /= 2) a = combine(a, EACH_LANE(reals, a[lane ^ gap]));
+  UNROLLED for (int gap = SLOTS / 2; gap; gap /= 2)
+    a = combine(a, EACH_SLOT(reals, a[slot ^ gap]));
   return a;
 }
