@@ -20,10 +20,10 @@ _CHUNK, _CHUNKED_ENTRIES = 8, 1024
 
 
 def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives `solve` a batching rule: lanes one after another on CPU, and side by side on accelerators.
+    """Gives `solve` a batching rule: each lane on its own on CPU, and all side by side on accelerators.
 
     Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
-    small quadratic problem that cannot be one kernel: its time goes to launches, and its lanes take like steps.
+    small quadratic problem that the machine cannot run: its time goes to launches, and its lanes take like steps.
     """
     wrapped = jax.custom_batching.custom_vmap(natively(solve))
 
@@ -54,14 +54,15 @@ def _on_one_device(
     structure: Structure, solve: Callable[..., Any], wrapped: Callable[..., Any], shared: list[Any], lanes: list[Any]
 ) -> Any:
     """Both functions take the shared arguments and those of one lane. `wrapped` has the batching rule."""
-    size, entries = len(lanes[0]), structure.variables * (structure.variables + structure.row_count)
+    size, entries = lanes[0].shape[0], structure.variables * (structure.variables + structure.row_count)
+    is_known = isinstance(size, int)  # `jax.export` may leave it symbolic.
 
     def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
-        if may_bind(program) and translation(program, len(shared), size):
+        if is_known and may_bind(program) and translation(program, len(shared), size):
             results = jax.custom_batching.sequential_vmap(functools.partial(for_each_lane, program))(shared, lanes)
             return jax.tree.unflatten(jax.tree.structure(shapes), results)
         # A remainder would compile the loop a second time.
-        if structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0:
+        if is_known and structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0:
             return _in_chunks(functools.partial(solve, shared), lanes)
         return jax.custom_batching.sequential_vmap(in_turn)(shared, lanes)
 

@@ -168,7 +168,7 @@ def test_the_machine_agrees_with_xla_on_inputs_and_on_constants(function, precis
 
 def test_every_rule_is_compared():
     names = {e.primitive.name for f, arguments in CASES.items() for e in equations(jax.make_jaxpr(f)(*arguments))}
-    assert set(RULES) - names <= {*CALLS, "pvary"}  # That one is met under `shard_map`.
+    assert set(RULES) - names <= {*CALLS, "pvary", "reshard"}  # Those two are met under `shard_map`.
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

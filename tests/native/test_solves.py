@@ -72,6 +72,19 @@ def test_a_solve_runs_on_the_machine_unless_devices_share_its_data():
     assert_allclose(jax.jit(mean, in_shardings=split)(points), points.mean(0))
 
 
+@pytest.mark.parametrize("checked", [True, False])
+def test_each_shard_runs_on_the_machine(checked):
+    def scaled(target):
+        return rhpe.solve(lambda x: jnp.sum((x - target) ** 2), ball, jnp.zeros(2)).x
+
+    lanes, targets = PartitionSpec("d"), np.arange(2.0, 18).reshape(8, 2)
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+    sharded = jax.shard_map(jax.vmap(scaled), mesh=mesh, in_specs=lanes, out_specs=lanes, check_vma=checked)
+    x, called = run(sharded, jax.device_put(targets, NamedSharding(mesh, lanes)))
+    assert called
+    assert_allclose(x, targets / np.linalg.norm(targets, axis=1, keepdims=True), atol=1e-8)
+
+
 def test_a_program_that_is_exported_for_cpu_does_not_need_the_machine():
     solve = jax.jit(lambda x0: rhpe.solve(to_twos, ball, x0).x)
     assert run(solve, np.zeros(2))[1]

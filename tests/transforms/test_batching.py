@@ -68,6 +68,12 @@ def test_lanes_side_by_side_as_accelerators_run_them(request):
     assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
 
 
+def test_a_batch_of_any_size_can_be_exported():
+    batched, anything = jax.jit(jax.vmap(lambda target: project(target).x)), jax.export.symbolic_shape("lanes, 2")
+    exported = jax.export.export(batched)(jax.ShapeDtypeStruct(anything, float))
+    assert_allclose(exported.call(TARGETS[[0, 1, 5]]), [[0.6, 0.8], [0.1, 0.2], [0, 1]], atol=1e-8)
+
+
 def test_lanes_in_chunks_with_no_constraints(without_machine):
     targets = np.arange(32.0).reshape(16, 2)
     solve = jax.vmap(lambda target: rhpe.solve(distance, None, np.zeros(2), (target,), history=True))

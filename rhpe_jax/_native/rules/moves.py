@@ -8,7 +8,7 @@ from rhpe_jax._native.views import View, packed
 from rhpe_jax._native.writer import RULES, Writer
 
 
-@RULES.of("copy stop_gradient pvary")
+@RULES.of("copy stop_gradient pvary reshard")
 def _unchanged(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
     return inputs
 
