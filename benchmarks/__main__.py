@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 from matplotlib import pyplot
 
-from benchmarks import batched, fresh, kinks, nearly_linear, robustness, single, sparse, steps
+from benchmarks import batched, counts, fresh, kinks, nearly_linear, robustness, single, sparse, steps
 
 
 def draw(speed_ups):
@@ -16,8 +16,8 @@ def draw(speed_ups):
     )
     ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.5, 60), xlabel="speed-up over the fastest of IPOPT, Clarabel and SLSQP")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    ax.set(xscale="log", xlim=(0.5, 130), xlabel="speed-up over the fastest of IPOPT, Clarabel and SLSQP")
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50, 100], ["0.5", "1", "2", "5", "10", "20", "50", "100"])
     ax.invert_yaxis()
     figure.savefig(Path(__file__).parents[1] / "docs" / "speed.png", dpi=110)
 
@@ -25,6 +25,6 @@ def draw(speed_ups):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     draw(single.main())
-    for benchmark in (batched, sparse, kinks, fresh, steps, nearly_linear, robustness):
+    for benchmark in (counts, batched, sparse, kinks, fresh, steps, nearly_linear, robustness):
         jax.clear_caches()
         benchmark.main()

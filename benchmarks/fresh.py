@@ -13,6 +13,7 @@ import rhpe_jax as rhpe
 from benchmarks import kkt
 from benchmarks.families import Case, draw_logistic
 from benchmarks.timing import figure, print_header, print_row, timed
+from rhpe_jax._native import translation
 
 MEBIBYTE = 2**20
 SAMPLES = 2000  # For logistic regression with 10,000 features.
@@ -33,7 +34,7 @@ def _use_float64():
     jax.config.update("jax_enable_x64", True)
 
 
-def _first_call(solver, jitted, cache, calls=1):
+def _first_call(solver, jitted, cache, calls=1, has_machine=True):
     from benchmarks import peers
 
     if cache:
@@ -41,6 +42,8 @@ def _first_call(solver, jitted, cache, calls=1):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     case = Case("qp", 10, 20)
     solve = case.solve if solver == "rhpe" else functools.partial(peers.qpax_solve, solver_tol=1e-6)
+    if not has_machine:
+        translation.machines = dict
     solve, data = jax.jit(solve) if jitted else solve, jax.device_put(case.data(0))
     return [timed(solve, data)[1] for _ in range(calls)][-1]
 
@@ -53,6 +56,7 @@ def first_calls():
             "plain, the second time": (False, None, 2),
             "under `jit`": (True, None),
             "under `jit`, from the cache": (True, cache),
+            "under `jit`, without the machine": (True, None, 1, False),
         }
         for name, way in ways.items():
             # The median leaves out the run that fills the cache.

@@ -44,7 +44,7 @@ def compare():
             theirs,
             f"{speed_ups[family]:.2f}",
             other,
-            f"{first:.0f}",
+            f"{first:.1f}",
         )
         jax.clear_caches()
     piecewise = geometric_mean(ratio for family, ratio in speed_ups.items() if family in families.PIECEWISE)

@@ -131,17 +131,21 @@ def slsqp_in_jax(case, data):
     return _warmed(functools.partial(_jitted_slsqp_jax(case), jax.device_put(data)))
 
 
-def dense_piqp(case, d):
-    hessian, rows = np.asfortranarray(d.get("P", np.zeros((case.n, case.n)))), np.asfortranarray(d["A"])
+def piqp_result(d):
+    """With the set-up, which scales the data, as each of our solves does."""
+    solver = piqp.DenseSolver()
+    solver.setup(d["P"], d["q"], G=d["A"], h_u=d["b"])
+    solver.solve()
+    return solver.result.x.copy(), solver.result.info.iter
 
-    def solve():
-        # The set-up scales the data, as each of our solves does.
-        solver = piqp.DenseSolver()
-        solver.setup(hessian, d["q"], G=rows, h_u=d["b"])
-        solver.solve()
-        return solver.result.x.copy()
 
-    return _warmed(solve)
+def for_piqp(case, d):
+    return d | {"P": np.asfortranarray(d.get("P", np.zeros((case.n, case.n)))), "A": np.asfortranarray(d["A"])}
+
+
+def dense_piqp(case, data):
+    data = for_piqp(case, data)
+    return _warmed(lambda: piqp_result(data)[0])
 
 
 def qpax_solve(d, **settings):

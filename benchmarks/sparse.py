@@ -105,7 +105,7 @@ def compare(names):
         speed_ups.append(min(seconds["IPOPT"], seconds["Clarabel"]) / seconds["rhpe"])
         cells = [figure(1e3 * seconds[name]) + marks[name] if name in seconds else "" for name in ("rhpe", *PEERS)]
         found = sol.structure.factorisation or sol.structure.backend
-        print_row(f"{family.__name__} ({size})", problem.x0.size, found, *cells, f"{speed_ups[-1]:.1f}", f"{first:.0f}")
+        print_row(f"{family.__name__} ({size})", problem.x0.size, found, *cells, f"{speed_ups[-1]:.1f}", f"{first:.1f}")
         jax.clear_caches()
     print(f"\nGeometric mean of the speed-ups: {geometric_mean(speed_ups):.1f}. A * marks an error above 1e-6.")
 

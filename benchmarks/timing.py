@@ -5,6 +5,10 @@ import time
 import jax
 import numpy as np
 
+REST = (
+    0.15  # Seconds. After its work, a thread of OpenBLAS spins for about 0.1 s, on a core that the next run may want.
+)
+
 
 def timed(function, *args):
     """Returns the result and the seconds that it took."""
@@ -20,6 +24,7 @@ def interleaved(runs, rounds=3, burst=0.05):
         for name, run in runs.items():
             if sum(seconds[name]) > 2:  # Noise cannot matter to a run this slow.
                 continue
+            time.sleep(REST)
             end = time.perf_counter() + burst
             while time.perf_counter() < end:
                 results[name], took = run()
