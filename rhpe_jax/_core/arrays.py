@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 LinearMap = Callable[[Array], Array]
 
-LANES = 4  # Entries that a CPU handles at once.
+SLOTS = 4  # Entries that a CPU handles at once.
 
 
 def epsilon(like: Array) -> float:

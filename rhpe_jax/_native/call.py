@@ -81,11 +81,11 @@ def _results(*_: Any, program: Any, shared: int, lanes: int | None) -> list[Any]
 
 
 @own_settings()
-def _lower_on_cpu(context: Any, *inputs: Any, **parameters: Any) -> Any:
+def _lower_on_cpu(context: Any, *inputs: Any, program: Any, shared: int, lanes: int | None) -> Any:
     # An exported program must run where this package is not installed.
     may_call = is_alone(context) and not context.module_context.lowering_parameters.for_export
-    if not may_call or not (found := translation(*(parameters[name] for name in ("program", "shared", "lanes")))):
-        return mlir.lower_fun(_in_xla)(context, *inputs, **parameters)
+    if not may_call or not (found := translation(program, shared, lanes)):
+        return mlir.lower_fun(_in_xla)(context, *inputs, program=program, shared=shared, lanes=lanes)
     results = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in context.avals_out]
     run = jax.ffi.ffi_call(found.target, [*results, found.memory])
     return mlir.lower_fun(lambda *arrays: run(found.words, *arrays)[:-1])(context, *inputs)

@@ -9,15 +9,17 @@ import numpy as np
 
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._native import rules, storage  # noqa: F401
+from rhpe_jax._native.instructions import instruction
 from rhpe_jax._native.library import Machine, machines
 from rhpe_jax._native.steps import Buffer, Place, Step
 from rhpe_jax._native.storage import Line
 from rhpe_jax._native.views import View, packed
-from rhpe_jax._native.writer import Unsupported, Writer, instruction
+from rhpe_jax._native.writer import Unsupported, Writer
 
-# Past these XLA is faster: it has threads for one solve, and fuses passes over memory that no longer fits the cache.
+# Past these XLA is faster: it fuses passes over memory that no longer fits the cache, and threads its products.
 _MOST_BYTES = 2**24
 _MOST_MEAN_ENTRIES = 1500  # For the instructions that work entry by entry, in the program's own loops.
+_WIDE = frozenset(map(np.dtype, ("float64", "int64")))
 
 
 class Translation(NamedTuple):
@@ -28,7 +30,7 @@ class Translation(NamedTuple):
 
 def translated(program: Any, batched: Sequence[bool], lanes: int) -> Translation:
     """Runs the program for each lane of the `batched` inputs. Raises `Unsupported` if the machine cannot."""
-    bits = 64 if any(getattr(array, "dtype", None) in ("float64", "int64") for array in _arrays(program)) else 32
+    bits = 64 if any(getattr(array, "dtype", None) in _WIDE for array in _arrays(program)) else 32
     if not (machine := machines().get(bits)):
         raise Unsupported("no machine")
     writer = Writer(bits, machine.slots)
@@ -83,9 +85,8 @@ def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) ->
     words = _words([line for line in lines if not storage.is_idle(line, address)], address, machine)
     end += 2 * writer.slots  # A read can run past the last buffer.
     parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
-    return Translation(
-        machine.target, np.concatenate(parts), jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
-    )
+    memory = jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
+    return Translation(machine.target, np.concatenate(parts), memory)
 
 
 def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:

@@ -111,3 +111,9 @@ def merged(shape: Sequence[int], *strides: Sequence[int]) -> list[Axes]:
         elif length > 1:
             runs.append((length, *steps))
     return runs
+
+
+def in_memory_order(shape: Axes, strides: Axes, *others: Axes) -> list[Axes]:
+    """As `merged`, but in the order in which the first array lies in memory."""
+    order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
+    return merged(*([each[axis] for axis in order] for each in (shape, strides, *others)))

@@ -4,7 +4,6 @@ On the way it computes what is constant, writes each distinct step once, and put
 """
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -13,8 +12,9 @@ import jax
 import numpy as np
 
 from rhpe_jax._analysis.walker import Rules, Walker
+from rhpe_jax._native.instructions import for_each, instruction, row_by_row, strided_copies
 from rhpe_jax._native.steps import Buffer, Instruction, Loop, Place, Step
-from rhpe_jax._native.views import Axes, View, merged, packed
+from rhpe_jax._native.views import Axes, View, in_memory_order, packed
 from rhpe_jax._numpy import arithmetic, moves
 
 RULES = Rules()
@@ -23,28 +23,10 @@ _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 int64 float32 float64".split()))
 _MOST_ENTRIES = 2**19  # In one array. So a large problem is turned down before much work is spent on it.
-_COPIED_AXES = 3  # By one instruction.
-_OPERANDS = "abc"
-_BY_ROWS = ("add", "sub", "mul", "div")
 
 
 class Unsupported(Exception):
     """The program holds something that has no rule, or that XLA does faster."""
-
-
-def instruction(name: str, offset: int = 0, /, **words: Any) -> Instruction:
-    """Each word is a view or an integer."""
-    return Instruction(name, tuple(words.items()), offset)
-
-
-def shared(parts: Sequence[Instruction]) -> Sequence[Instruction]:
-    """For any thread to run. They must be of one kind, and write to different entries."""
-    if len(parts) == 1:
-        return parts
-    return [
-        instruction("share", parts=len(parts)),
-        *(each for part in parts for each in (part, instruction("end_part"))),
-    ]
 
 
 class Writer(Walker[View]):
@@ -139,33 +121,24 @@ class Writer(Walker[View]):
         """It computes only the entries that differ, and in whatever order an operand already has them."""
         if all(view.is_uniform for view in operands):
             operands = tuple(map(self.splat, operands))
-            result = self.write((), dtype, self.for_each(name, 1, operands), is_splat=True)
+            result = self.write((), dtype, for_each(name, 1, operands, self.slots), is_splat=True)
             return result.broadcast(_common_shape(operands)) if any(view.shape for view in operands) else result
         shape = _common_shape(operands)
         arrays = [view for view in operands if not view.is_uniform]
-        distinct = tuple(
-            length if any(view.strides[axis] for view in arrays) else 1 for axis, length in enumerate(shape)
-        )
+        moving = map(any, zip(*(view.strides for view in arrays), strict=True))
+        distinct = tuple(length if moves else 1 for length, moves in zip(shape, moving, strict=True))
         # An operand that must be rearranged had best be the one that changes least often.
         arrays.sort(key=lambda view: (view.is_constant, -view.depth))
         ready = (v.strides for v in arrays if v.strides == packed(distinct, tuple(v.memory_order())))
         strides = next(ready, packed(distinct))
-        if name in _BY_ROWS and (table := _by_rows(name, distinct, strides, operands)):
+        if table := row_by_row(name, distinct, strides, operands):
             return self.write(distinct, dtype, table, spare=self.slots).strided(shape, strides)
         operands = tuple(
             self.splat(view) if view.is_uniform else self.arranged(view.strided(distinct, view.strides), strides)
             for view in operands
         )
         size = math.prod(distinct)
-        return self.write((size,), dtype, self.for_each(name, size, operands)).strided(shape, strides)
-
-    def for_each(self, name: str, count: int, operands: Sequence[View], offset: int = 0) -> Instruction:
-        """The operands must be splats, or have no gaps and one order."""
-        words: dict[str, Any] = dict(zip(_OPERANDS, operands, strict=False))
-        if count <= self.slots:
-            return instruction(f"{name}_once", offset, **words)
-        moving = {f"{key}_moves": -(not view.is_uniform) for key, view in words.items()}
-        return instruction(name, offset, **words, count=count, **moving)
+        return self.write((size,), dtype, for_each(name, size, operands, self.slots)).strided(shape, strides)
 
     def splat(self, view: View) -> View:
         if view.buffer.is_splat:
@@ -190,46 +163,12 @@ class Writer(Walker[View]):
         self, source: View, offset: int, strides: Axes, may_spill: bool = False, **shifts: View
     ) -> list[Instruction]:
         """To an offset and strides in a step's result. One that may spill can write to the end of its last vector."""
-        runs = _in_memory_order(source.shape, strides, source.strides)
+        runs = in_memory_order(source.shape, strides, source.strides)
         if may_spill and not shifts and [run[1:] for run in runs] in ([], [(1, 1)], [(1, 0)]):
-            return [
-                self.for_each(
-                    "move", source.size, [self.splat(source) if runs and source.is_uniform else source], offset
-                )
-            ]
-        runs = [(1, 0, 0)] * (_COPIED_AXES - len(runs)) + runs
-        outer, inner = runs[:-_COPIED_AXES], runs[-_COPIED_AXES:]
-        words: dict[str, Any] = dict.fromkeys(("result_shift", "source_shift"), self.number(0)) | shifts
-        for axis, run in enumerate(inner):
-            words.update(zip((f"length_{axis}", f"to_{axis}", f"from_{axis}"), run, strict=True))
-        starts = itertools.product(*([(i * to, i * step) for i in range(length)] for length, to, step in outer))
-        return [
-            instruction(
-                "copy",
-                offset + sum(to for to, _ in start),
-                source=source._replace(offset=source.offset + sum(step for _, step in start)),
-                **words,
-            )
-            for start in starts
-        ]
-
-
-def _by_rows(name: str, shape: Axes, strides: Axes, operands: Sequence[View]) -> Instruction | None:
-    """Spares an operand that is broadcast along one axis, or sliced, from being written out."""
-    a, b = operands
-    runs = _in_memory_order(shape, strides, a.broadcast(shape).strides, b.broadcast(shape).strides)
-    if len(runs) != 2:
-        return None
-    (rows, _, a_row, b_row), (columns, _, a_column, b_column) = runs
-    if {a_column, b_column} not in ({1}, {0, 1}):
-        return None
-    steps = {"a_row": a_row, "b_row": b_row, "a_column": a_column, "b_column": b_column}
-    return instruction(f"{name}_by_rows", a=a, b=b, rows=rows, columns=columns, **steps)
-
-
-def _in_memory_order(shape: Axes, strides: Axes, *others: Axes) -> list[Axes]:
-    order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
-    return merged(*([each[axis] for axis in order] for each in (shape, strides, *others)))
+            whole = self.splat(source) if runs and source.is_uniform else source
+            return [for_each("move", source.size, [whole], self.slots, offset)]
+        zero = self.number(0)
+        return strided_copies(source, offset, runs, **{"result_shift": zero, "source_shift": zero} | shifts)
 
 
 def _common_shape(views: Sequence[View]) -> Axes:

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import LANES, epsilon, pick, put, summed, summed_in_order, window
+from rhpe_jax._core.arrays import SLOTS, epsilon, pick, put, summed, summed_in_order, window
 from rhpe_jax._core.control_flow import alike
 from rhpe_jax._linalg.sparse.tight_loop import as_tight_loop
 
@@ -49,7 +49,7 @@ def scaled_factor(band: Array, scale: Array) -> Array:
     """With the diagonal multiplied by `scale`."""
     size, width = band.shape
     chunks = math.ceil((width - 1) / CHUNK)
-    together, length = math.ceil((width - 1) / chunks), LANES * math.ceil(width / LANES)
+    together, length = math.ceil((width - 1) / chunks), SLOTS * math.ceil(width / SLOTS)
     # With this padding, the parts of the earlier columns that reach a column are evenly spaced and of one length.
     earlier = chunks * together
     stride, is_diagonal = earlier + length, jnp.arange(length) == 0

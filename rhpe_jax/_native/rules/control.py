@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from rhpe_jax._analysis.walker import CALLS, inner_jaxprs, scan_carry
+from rhpe_jax._native.instructions import for_each, instruction
 from rhpe_jax._native.rules.entrywise import binary, compare
 from rhpe_jax._native.rules.indexing import updated, window
 from rhpe_jax._native.rules.whole_functions import shortcut
 from rhpe_jax._native.steps import Buffer
 from rhpe_jax._native.views import View, packed
-from rhpe_jax._native.writer import RULES, Writer, instruction
+from rhpe_jax._native.writer import RULES, Writer
 
 State = list[View]
 
@@ -32,7 +33,7 @@ def repeated(
         # All are read before any is written, since a pass may swap two parts of the state.
         sources = {buffer: _apart(writer, views[index], buffer, buffers) for index, buffer in buffers.items()}
         for buffer, source in sources.items():
-            writer.do(writer.for_each("move", buffer.size, [source]), buffer)
+            writer.do(for_each("move", buffer.size, [source], writer.slots), buffer)
 
     assign(first)
     with writer.loop() as loop:
@@ -45,7 +46,8 @@ def _apart(writer: Writer, view: View, target: Buffer, state: dict[int, Buffer])
     view = writer.splat(view) if view.is_uniform else writer.arranged(view)
     if view.buffer is target or view.buffer not in state.values():
         return view
-    writer.do(writer.for_each("move", view.size, [view]), copy := Buffer(view.size, is_splat=view.is_uniform))
+    copy = Buffer(view.size, is_splat=view.is_uniform)
+    writer.do(for_each("move", view.size, [view], writer.slots), copy)
     return view._replace(buffer=copy, offset=0)
 
 

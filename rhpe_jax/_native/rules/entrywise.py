@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from rhpe_jax._native.instructions import instruction
 from rhpe_jax._native.steps import Place
 from rhpe_jax._native.views import View
-from rhpe_jax._native.writer import RULES, Unsupported, Writer, instruction
+from rhpe_jax._native.writer import RULES, Unsupported, Writer
 
 BOOL = np.dtype(bool)
 

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from rhpe_jax._native.instructions import instruction
 from rhpe_jax._native.rules.entrywise import rounded
 from rhpe_jax._native.views import View
-from rhpe_jax._native.writer import RULES, Writer, instruction
+from rhpe_jax._native.writer import RULES, Writer
 
 _LARGEST_ORDER = 32  # Past this, LAPACK's methods are far faster than Jacobi's.
 
