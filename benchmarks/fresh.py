@@ -2,9 +2,9 @@
 
 import functools
 import multiprocessing
-import resource
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -28,6 +28,11 @@ def in_new_process(function, *args):
     settings = {"initializer": _use_float64, "mp_context": multiprocessing.get_context("spawn")}
     with ProcessPoolExecutor(1, **settings) as pool:
         return pool.submit(function, *args).result()
+
+
+def peak_mebibytes():
+    """Of this process, on Linux. `getrusage` would count its parent's peak too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def _use_float64():
@@ -70,7 +75,7 @@ def _large(case):
     data = jax.device_put(data)
     solve = jax.jit(case.solve).lower(data).compile()
     sol, seconds = min((timed(solve, data) for _ in range(3)), key=lambda run: run[1])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux gives kibibytes.
+    peak = peak_mebibytes()
     status, residual = rhpe.Status(int(sol.status)).name, kkt.case_residual(case, data, sol)
     return status, f"{residual:.0e}", int(sol.stats.newton_steps), figure(seconds), figure(peak)
 

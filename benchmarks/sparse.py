@@ -1,7 +1,6 @@
 """The sparse families beside IPOPT, Clarabel and PIQP, and how a banded problem scales."""
 
 import functools
-import resource
 import sys
 import warnings
 from types import SimpleNamespace
@@ -17,7 +16,7 @@ import scipy.sparse
 
 import rhpe_jax as rhpe
 from benchmarks import sparse_families as families
-from benchmarks.fresh import in_new_process
+from benchmarks.fresh import in_new_process, peak_mebibytes
 from benchmarks.timing import figure, geometric_mean, interleaved, print_header, print_row, timed
 
 CASADI = SimpleNamespace(
@@ -114,7 +113,7 @@ def _long_horizon(horizon):
     problem = families.mpc(np.random.default_rng(0), horizon).problem
     solve = jax.jit(problem.solve)
     (sol, first), (_, again) = timed(solve, problem.args), timed(solve, problem.args)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak = peak_mebibytes()
     assert sol.success
     return f"{problem.x0.size:,}", f"{problem.residual(sol):.0e}", figure(again), figure(first), figure(peak)
 

@@ -5,9 +5,8 @@ import time
 import jax
 import numpy as np
 
-REST = (
-    0.15  # Seconds. After its work, a thread of OpenBLAS spins for about 0.1 s, on a core that the next run may want.
-)
+# After its work, a thread of OpenBLAS spins for about 0.1 s, on a core that the next run may want.
+REST = 0.15
 
 
 def timed(function, *args):
