@@ -120,6 +120,21 @@ def test_eigenvalues_that_repeat_vanish_or_differ_in_size(order):
     assert_same_on_the_machine(spectra, matrices, expected=expected)
 
 
+def test_eigenvalues_of_graded_matrices_and_at_the_ends_of_the_range():
+    limits, entries = jnp.finfo(jnp.zeros(()).dtype), RNG.normal(size=(13, 13))
+    grades, plain = np.geomspace(float(limits.tiny), 1, 13), (entries + entries.T) / 8
+    chain, graded = np.diag(grades[1:], 1) + np.diag(grades[1:], -1), plain * np.sqrt(np.outer(grades, grades))
+    matrices = np.stack([chain, chain[::-1, ::-1], graded, graded[::-1, ::-1], plain, plain])
+    scales = np.array([1, 1, 1, 1, limits.tiny / limits.eps**2, limits.max / 16])[:, None]
+
+    def rebuilt(scaled, scales):
+        values, vectors = jnp.linalg.eigh(scaled)
+        return vectors * (values / scales)[:, None] @ vectors.mT, vectors.mT @ vectors
+
+    expected = [jnp.asarray(part) for part in (matrices, [np.eye(13)] * len(matrices))]
+    assert_same_on_the_machine(rebuilt, matrices * scales[:, None], scales, expected=expected)
+
+
 @pytest.mark.parametrize("width", [2, 4, 9, 19])
 def test_a_band(width):
     size, rows = 30, 12

@@ -6,6 +6,7 @@
 #include "factors.h"
 #include "moves.h"
 #include "reductions.h"
+#include "spectra.h"
 #include "threads.h"
 #include "transfers.h"
 

@@ -12,7 +12,7 @@ from rhpe_jax._native.rules.entrywise import rounded
 from rhpe_jax._native.views import View
 from rhpe_jax._native.writer import RULES, Writer
 
-_LARGEST_ORDER = 32  # Past this, LAPACK's methods are far faster than Jacobi's.
+_LARGEST_ORDER = 128  # Past this, LAPACK's division of the matrix is faster than QR steps.
 
 
 @RULES.of("eigh")
@@ -50,9 +50,9 @@ def _padded(lower: bool, slots: int, matrices: Array) -> tuple[Array, Array]:
 
 
 def _in_order(found: Array, is_finite: Array) -> tuple[Array, Array]:
-    turned, vectors = jnp.unstack(
+    scratch, vectors = jnp.unstack(
         jnp.where(is_finite[..., None, None, None], found[..., : found.shape[-2]], jnp.nan), axis=-3
     )
-    values = jnp.diagonal(turned, axis1=-2, axis2=-1)
+    values = scratch[..., 0, :]
     order = jnp.argsort(values)
     return jnp.take_along_axis(vectors, order[..., None], -2).mT, jnp.take_along_axis(values, order, -1)
