@@ -1,8 +1,8 @@
 """One jitted solve of each size, beside the peers."""
 
+import argparse
 import collections
 import functools
-import sys
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks import kkt, peers
 from benchmarks.families import SINGLE
 from benchmarks.timing import figure, geometric_mean, interleaved, print_header, print_row, timed
+from rhpe_jax._native import translation
 
 SEEDS = 3
 PEERS = peers.GENERAL | {"slsqp-jax": peers.slsqp_in_jax} | peers.QUADRATIC
@@ -55,5 +56,11 @@ def main(names=()):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*")
+    parser.add_argument("--without-machine", action="store_true", help="as if there were no C compiler")
+    options = parser.parse_args()
+    if options.without_machine:
+        translation.machines = dict
     jax.config.update("jax_enable_x64", True)
-    main(sys.argv[1:])
+    main(options.families)
