@@ -89,8 +89,12 @@ class View(NamedTuple):
         return self.strided(shape, reversed(strides))
 
     def memory_order(self) -> list[int]:
-        """The axes, from the one that moves furthest in memory."""
-        return sorted(range(len(self.shape)), key=lambda axis: -abs(self.strides[axis]))
+        return _memory_order(self.strides)
+
+
+def _memory_order(strides: Axes) -> list[int]:
+    """The axes, from the one that moves furthest in memory."""
+    return sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -115,5 +119,5 @@ def merged(shape: Sequence[int], *strides: Sequence[int]) -> list[Axes]:
 
 def in_memory_order(shape: Axes, strides: Axes, *others: Axes) -> list[Axes]:
     """As `merged`, but in the order in which the first array lies in memory."""
-    order = sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))
+    order = _memory_order(strides)
     return merged(*([each[axis] for axis in order] for each in (shape, strides, *others)))
