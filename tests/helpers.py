@@ -4,6 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rhpe_jax import Adaptive
+from rhpe_jax._api.preparation import Settings, flat_inputs, prepare
+from rhpe_jax._api.tracing import Statement
+from rhpe_jax._core.problem import Problem
+
 HALF = np.sqrt(0.5)
 
 
@@ -37,3 +42,12 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def flattened(f, g, x0, args=(), eq=None, bounds=None):
+    """The problem, its models and the controls, as the loop sees them."""
+    statement = Statement(f=f, g=g, eq=eq, args=args, x0=x0, bounds=bounds)
+    plan, layouts, inputs, *_ = prepare(statement, Settings(Adaptive()))
+    data, controls = flat_inputs(plan, layouts, inputs)
+    problem = Problem(plan.structure, data)
+    return problem, plan.backend.models(problem, controls.x), controls

@@ -19,7 +19,7 @@ class Report(NamedTuple):
     residuals: Residuals
     direction: Any
     certificate: Certificate
-    ergodic_certificate: Certificate | None = None
+    ergodic_certificate: Certificate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +93,8 @@ class Solution:
         return self._report.certificate
 
     @property
-    def ergodic_certificate(self) -> Certificate | None:
-        """The triple averaged over the A-steps of `Certified`. None for `Adaptive`."""
+    def ergodic_certificate(self) -> Certificate:
+        """The triple averaged over the A-steps. If there were none, it is the pointwise one."""
         return self._report.ergodic_certificate
 
     def raise_unless_solved(self) -> "Solution":

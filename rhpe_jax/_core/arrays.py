@@ -92,3 +92,10 @@ def choose(flag: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 def count(value: ArrayLike | Sequence[ArrayLike] = 0) -> Array:
     return jnp.asarray(value, jnp.int32)
+
+
+def first_that_holds(*cases: tuple[Array, ArrayLike], otherwise: ArrayLike) -> Array:
+    """The integer of the first case whose condition is true."""
+    for holds, value in reversed(cases):
+        otherwise = jnp.where(holds, value, otherwise)
+    return count(otherwise)

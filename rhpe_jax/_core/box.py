@@ -32,16 +32,16 @@ class Box(NamedTuple):
         return jnp.any(self.width < 0) | jnp.any(self.outward * self.limits == -jnp.inf)
 
     @property
-    def walls(self) -> Array:
+    def is_bound(self) -> Array:
         """The bounds that a variable can move away from."""
         return jnp.isfinite(self.limits) & ~self.fixed
 
     def distance(self, x: Array) -> Array:
         return self.outward * (self.limits - x)
 
-    def room(self, x: Array) -> Array:
-        """The distance to each wall, kept from rounding to 0; and 1 where there is no wall."""
-        return jnp.where(self.walls, jnp.maximum(self.distance(x), epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5), 1.0)
+    def slack(self, x: Array) -> Array:
+        """The distance to each bound, kept from rounding to 0; and 1 where there is no bound."""
+        return jnp.where(self.is_bound, jnp.maximum(self.distance(x), epsilon(x) * jnp.abs(x) + tiny(x) ** 0.5), 1.0)
 
     def both(self, by_side: Array) -> Array:
         return sum(by_side, jnp.zeros(self.limits.shape[1], self.limits.dtype))

@@ -13,7 +13,7 @@ from jax.extend import core
 
 from rhpe_jax._core.arrays import LinearMap, every
 from rhpe_jax._core.box import Box
-from rhpe_jax._core.cones.cone import Cone, Frame
+from rhpe_jax._core.cones.cone import Basis, Cone
 from rhpe_jax._core.cones.plain import Plain
 from rhpe_jax._core.cones.product import Cones
 from rhpe_jax._core.control_flow import shared
@@ -224,25 +224,25 @@ class Problem:
             return self.project_dual(rows)
         return jnp.where(self.is_equality, rows, jnp.where(self.cones.is_plain, jnp.maximum(rows, 0.0), rows + slacks))
 
-    def face(self, pressure: Array, metric: Array) -> tuple[Frame, Array]:
-        """Near an answer, where `pressure` is y + metric * rows: how far the rows give way to a change in y.
+    def face(self, shifted: Array, metric: Array) -> tuple[Basis, Array]:
+        """Near an answer, where `shifted` is y + metric * rows: how far the rows give way to a change in y.
 
-        That compliance is 0 for an active row and infinite for a slack one. In a cone it is finite between an active
-        eigenvalue and a slack one, by the divided difference of the projection.
+        That inverse weight is 0 for an active row and infinite for a slack one. In a cone it is finite between an
+        active eigenvalue and a slack one, by the divided difference of the projection.
         """
-        frame = self.cones.frame(pressure)
-        compliance = jnp.where(self.is_equality | (frame.first > 0), 0.0, jnp.inf).astype(pressure.dtype)
+        basis = self.cones.basis(shifted)
+        inverse_weights = jnp.where(self.is_equality | (basis.first > 0), 0.0, jnp.inf).astype(shifted.dtype)
         if self.cones.are_plain:
-            return frame, compliance
-        high, low = jnp.maximum(frame.first, frame.second), jnp.minimum(frame.first, frame.second)
+            return basis, inverse_weights
+        high, low = jnp.maximum(basis.first, basis.second), jnp.minimum(basis.first, basis.second)
         between = (high > 0) & (low <= 0)
-        return frame, jnp.where(between, -low / jnp.where(between, high * metric, 1.0), compliance)
+        return basis, jnp.where(between, -low / jnp.where(between, high * metric, 1.0), inverse_weights)
 
-    def face_at_answer(self, y: Array, rows: Array, metric: Array) -> tuple[Frame, Array]:
-        """A plain row with no price is slack, even if round-off has broken it."""
+    def face_at_answer(self, y: Array, rows: Array, metric: Array) -> tuple[Basis, Array]:
+        """A plain row with no multiplier is slack, even if round-off has broken it."""
         return self.face(y + metric * jnp.where(self.cones.is_plain, -jnp.abs(rows), rows), metric)
 
-    def curvature_prices(self, y: Array) -> Array:
+    def hessian_weights(self, y: Array) -> Array:
         """The rows' weights in the Hessian. An equality is affine, so it has none."""
         return jnp.where(self.is_equality, 0.0, y)
 

@@ -1,4 +1,14 @@
-"""The direction of one Newton step on the model. The multipliers are eliminated, so the system is in x alone."""
+"""The direction of one Newton step on the model.
+
+With the slacks and the bounds' multipliers eliminated, it solves the quasi-definite system
+
+    [ H + D + 1/lambda    J'              ] [dx]     [dual residual  ]
+    [ J                   -(C + 1/lambda) ] [dy] = - [primal residual].
+
+H is the Hessian of the Lagrangian, D is each bound's multiplier over its slack, and C is the Nesterov-Todd scaling of
+the rows. What is factored is H + D + rho + J' (C + delta)^-1 J, with rho and delta at least 1/lambda. Each solve takes
+the true system's residual at an earlier direction, so iterative refinement removes both them and the factor's errors.
+"""
 
 from typing import NamedTuple
 
@@ -6,22 +16,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon
+from rhpe_jax._core.arrays import epsilon, finite_or, inner
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
+from rhpe_jax._inner.parameters import PARAMETERS
 from rhpe_jax._inner.subproblem import Iterate, Prox
-from rhpe_jax._linalg.model import Model, Tilt
-from rhpe_jax._measures.units import Units
+from rhpe_jax._linalg.model import JacobianDerivative, Model
+from rhpe_jax._measures.scales import Scales
 
 
 class Direction(NamedTuple):
     x: Array
     y: Array
     slacks: Array
-    wall_multipliers: Array
+    bound_multipliers: Array
+    gradient: Array
     rows: Array
     row_curvature: Array
-    tilt: Tilt
+    dj: JacobianDerivative
+    row_error: Array  # How much the residual of the system's second block can add to the duality gap,
+    dual_error: Array  # and that of its first.
 
     def rows_after(self, rows: Array, length: Array | float) -> Array:
         """The model's rows, which are quadratic along the direction."""
@@ -29,113 +43,149 @@ class Direction(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """What a smoothed step aims at."""
+    """What an interior-point step aims at."""
 
     rows: Array  # Each multiplier times its slack,
-    walls: Array  # and times its room.
-    bend: Array  # The part of each row's change that the Jacobian will miss.
+    bounds: Array  # and the same for the bounds.
+    second_order: Array  # The part of each row's change that the Jacobian will miss.
 
 
 class NewtonSystem:
-    """Factored once, for any targets. A smoothed step keeps each multiplier and its slack inside their cone.
+    """Factored once, for any targets. An interior-point step keeps each multiplier and its slack inside their cone.
 
-    An exact step meets the rows of the face that `pressure`, which is y + metric * rows, points to.
+    An active-set step meets the rows of the face that `shifted`, which is y + metric * rows, points to.
     """
 
-    def __init__(self, model: Model, iterate: Iterate, prox: Prox, exact: Array, pressure: Array, units: Units):
+    def __init__(self, model: Model, iterate: Iterate, prox: Prox, active_set: Array, shifted: Array, scales: Scales):
         problem, point, box = model.problem, iterate.point, model.problem.box
         self._model, self._iterate, self._prox = model, iterate, prox
-        self.paired, inside = ~exact & ~problem.is_equality, problem.cones.identity.astype(pressure.dtype)
+        self.paired, inside = ~active_set & ~problem.is_equality, problem.cones.identity.astype(shifted.dtype)
         self.scaling = problem.cones.scaling(
             *(jnp.where(self.paired, part, inside) for part in (point.y, iterate.slacks))
         )
-        # An exact step's frame is that of the pressure, and a smoothed one's that of the scaling point.
-        frame, compliance = problem.face(
-            jnp.where(self.paired & ~problem.cones.is_plain, self.scaling.point, pressure), units.metric_y
+        # An active-set step's basis is that of the shifted multipliers, and another's that of the scaling point.
+        basis, on_face = problem.face(
+            jnp.where(self.paired & ~problem.cones.is_plain, self.scaling.point, shifted), scales.metric_y
         )
-        self._compliance = jnp.where(self.paired, self.scaling.compliance(frame.first, frame.second), compliance)
-        self._weights = Weights(1 / (1 / prox.step_y + self._compliance), frame)
+        self._inverse_weights = jnp.where(self.paired, self.scaling.inverse_weights(basis.first, basis.second), on_face)
+        self._delta = jnp.maximum(iterate.regularisation / scales.metric_y - 1 / prox.step_y, 0.0)
+        self._weights = Weights(1 / (1 / prox.step_y + self._delta + self._inverse_weights), basis)
 
-        self.room = box.room(point.x)
-        self._pinned, self._forced = _pinned(problem, iterate, prox, exact, units)
-        self.walls = box.walls & ~exact & ~self._pinned
-        self._stiffness = jnp.where(self.walls, iterate.wall_multipliers / self.room, 0.0)
+        self.slack = box.slack(point.x)
+        self._held, self._to_bounds = _active_bounds(problem, iterate, prox, active_set, scales)
+        self.is_bound = box.is_bound & ~active_set & ~self._held
+        self._stiffness = jnp.where(self.is_bound, iterate.bound_multipliers / self.slack, 0.0)
 
-        diagonal, self._gradient = (
-            _damping(model, prox, exact) + box.both(self._stiffness),
-            point.gradient + prox.pull(point.x),
-        )
-        self._forced_rows = jnp.zeros_like(point.y)
+        rho = jnp.where(iterate.regularisation > 0, epsilon(shifted) ** PARAMETERS.rho_power, 0.0)
+        diagonal = _below_curvature(model, jnp.maximum(1 / prox.step_x, rho / scales.metric_x), active_set)
+        self._diagonal = jnp.minimum(1 / prox.step_x, diagonal) + box.both(self._stiffness)
+        diagonal += box.both(self._stiffness)
         if box.sides:
-            self._gradient += model.hessian.times(self._forced)
-            self._forced_rows = frame.into(model.jacobian.times(self._forced, iterate.tilt))
-            diagonal = jnp.where(self._pinned, (diagonal + 1 / units.metric_x) / epsilon(diagonal) ** 2, diagonal)
-        prices = problem.curvature_prices(jnp.maximum(iterate.prices, 0.0))
-        self._solve = model.newton_solver(prices, self._weights, diagonal, iterate.tilt)
+            diagonal = jnp.where(self._held, (diagonal + 1 / scales.metric_x) / epsilon(diagonal) ** 2, diagonal)
+        self._hessian_weights = problem.hessian_weights(jnp.maximum(iterate.multipliers, 0.0))
+        self._solve = model.newton_solver(self._hessian_weights, self._weights, diagonal, iterate.dj)
 
-    def direction(self, targets: Targets) -> Direction:
-        jacobian, box, iterate, prox = self._model.jacobian, self._model.problem.box, self._iterate, self._prox
-        point, (weights, frame) = iterate.point, self._weights
+    def first_guess(self) -> Direction:
+        """It only moves variables onto their active bounds."""
+        model, iterate, dx = self._model, self._iterate, self._to_bounds
+        dy, dj = jnp.zeros_like(iterate.point.y), model.jacobian.zero_derivative()
+        still = Direction(
+            dx, dy, dy, jnp.zeros_like(iterate.bound_multipliers), dx, dy, dy, dj, iterate.barrier, iterate.barrier
+        )
+        if not model.problem.box.sides:
+            return still
+        rows, dj = model.jacobian.times(dx, iterate.dj), model.jacobian.derivative(dx)
+        return still._replace(gradient=model.hessian.times(dx), rows=rows, dj=dj)
+
+    def refined(self, guess: Direction, targets: Targets) -> Direction:
+        problem, jacobian, iterate, prox = self._model.problem, self._model.jacobian, self._iterate, self._prox
+        point, box, (weights, basis) = iterate.point, problem.box, self._weights
         wanted_slacks = jnp.where(self.paired, self.scaling.slack_for(targets.rows), 0.0)
-        # The multipliers become `kept + weights * (residual + change)`, with the change in their rows.
-        kept = jnp.where(self.paired | self._model.problem.is_equality, point.y, 0.0)
+        # The multipliers become `kept` plus a change. In the basis, that is the weights times the rows' residuals.
+        kept = jnp.where(self.paired | problem.is_equality, point.y, 0.0)
+        residual = point.rows + targets.second_order - (kept - prox.centre_y) / prox.step_y + wanted_slacks
         # It is turned once: large weights would magnify any difference between two roundings of it.
-        residual = frame.into(point.rows + targets.bend - (kept - prox.centre_y) / prox.step_y + wanted_slacks)
-        barrier = jnp.where(self.walls, targets.walls / self.room, 0.0)
+        change = weights * basis.into(residual + guess.rows + self._delta * (point.y - kept + guess.y))
+        barrier = jnp.where(self.is_bound, targets.bounds / self.slack, 0.0)
 
-        slope = self._gradient + box.net(barrier)
-        slope += jacobian.transposed_times(kept + frame.out_of(weights * (residual + self._forced_rows)), iterate.tilt)
-        dx = jnp.where(self._pinned, self._forced, -self._solve(jnp.where(self._pinned, 0.0, slope)))
+        slope = point.gradient + prox.pull(point.x) + box.net(barrier) + guess.gradient + self._diagonal * guess.x
+        slope += jacobian.transposed_times(kept + basis.out_of(change), iterate.dj)
+        slope += self._row_hessian_times(guess.dj)
+        correction = jnp.where(self._held, 0.0, -self._solve(jnp.where(self._held, 0.0, slope)))
 
-        rate, tilt = jacobian.times(dx, iterate.tilt), jacobian.tilt(dx)
-        change = weights * (residual + frame.into(rate))
-        given = frame.out_of(jnp.where(change == 0, 0.0, self._compliance * change))
+        dx, rate = guess.x + correction, jacobian.times(correction, iterate.dj)
+        further = weights * basis.into(rate)
+        change += further
+        given = basis.out_of(jnp.where(change == 0, 0.0, self._inverse_weights * change))
+        dy, dj = basis.out_of(change) + (kept - point.y), jacobian.derivative(dx)
+        gradient = self._model.hessian.times(dx)
+        left = slope + (gradient - guess.gradient) + self._diagonal * correction
+        left += jacobian.transposed_times(basis.out_of(further), iterate.dj)
+        left += self._row_hessian_times(jax.tree.map(jnp.subtract, dj, guess.dj))
         return Direction(
             x=dx,
-            y=frame.out_of(change) + (kept - point.y),
+            y=dy,
             slacks=jnp.where(self.paired, wanted_slacks - iterate.slacks - given, 0.0),
-            wall_multipliers=jnp.where(
-                self.walls, barrier + self._stiffness * box.outward * dx - iterate.wall_multipliers, 0.0
+            bound_multipliers=jnp.where(
+                self.is_bound, barrier + self._stiffness * box.outward * dx - iterate.bound_multipliers, 0.0
             ),
-            rows=rate,
-            row_curvature=jacobian.curvature(tilt, dx),
-            tilt=tilt,
+            gradient=gradient,
+            rows=guess.rows + rate,
+            row_curvature=jacobian.curvature(dj, dx),
+            dj=dj,
+            row_error=inner(jnp.abs(self._delta * (dy - guess.y)), jnp.abs(point.y + dy)),
+            dual_error=inner(jnp.abs(jnp.where(self._held, 0.0, left)), jnp.abs(point.x + dx)),
         )
+
+    def _row_hessian_times(self, dj: JacobianDerivative) -> Array | float:
+        """The rows' part of H, times the step that gave `dj`."""
+        if not self._model.problem.structure.curved_rows:
+            return 0.0
+        return self._model.jacobian.derivative_transposed_times(self._hessian_weights, dj)
+
+
+def rebalanced(delta: Array, direction: Direction) -> Array:
+    """A large delta leaves an error in the rows, and a small one rounds H away. The next aims to make those equal."""
+    usual, (least, most) = epsilon(delta) ** PARAMETERS.delta_power, PARAMETERS.delta_range
+    factor = jnp.clip(finite_or(jnp.sqrt(direction.dual_error / direction.row_error), 1.0), 1 / most, most)
+    return jnp.clip(factor * delta, least * usual, most * usual)
 
 
 def advance(model: Model, iterate: Iterate, direction: Direction, length: Array, dual_length: Array) -> Iterate:
-    old, tilt = iterate.point, jax.tree.map(lambda a, b: a + length * b, iterate.tilt, direction.tilt)
-    y, gradient = old.y + dual_length * direction.y, old.gradient + length * model.hessian.times(direction.x)
+    old, dj = iterate.point, jax.tree.map(lambda a, b: a + length * b, iterate.dj, direction.dj)
+    y, gradient = old.y + dual_length * direction.y, old.gradient + length * direction.gradient
     point = old._replace(
         x=old.x + length * direction.x,
         y=y,
         gradient=gradient,
         rows=direction.rows_after(old.rows, length),
-        lagrangian_gradient=gradient + model.jacobian.transposed_times(y, tilt),
+        lagrangian_gradient=gradient + model.jacobian.transposed_times(y, dj),
     )
     return iterate._replace(
         point=point,
-        tilt=tilt,
-        prices=jnp.maximum(y, old.y + direction.y),
+        dj=dj,
+        multipliers=jnp.maximum(y, old.y + direction.y),
         slacks=iterate.slacks + length * direction.slacks,
-        wall_multipliers=iterate.wall_multipliers + dual_length * direction.wall_multipliers,
+        bound_multipliers=iterate.bound_multipliers + dual_length * direction.bound_multipliers,
     )
 
 
-def _damping(model: Model, prox: Prox, exact: Array) -> Array:
-    """The proximal term. An exact step's must not outweigh a variable's curvature, however slight that is."""
+def _below_curvature(model: Model, diagonal: Array, active_set: Array) -> Array:
+    """In an active-set step, the proximal term must not outweigh a variable's curvature, however slight that is."""
     curvature = model.hessian.diagonal()
-    most = jnp.where(exact & (curvature > 0), 10 * epsilon(curvature) ** 0.5 * curvature, jnp.inf)
-    return jnp.minimum(1 / prox.step_x, most)
+    most = jnp.where(active_set & (curvature > 0), 10 * epsilon(curvature) ** 0.5 * curvature, jnp.inf)
+    return jnp.minimum(diagonal, most)
 
 
-def _pinned(problem: Problem, iterate: Iterate, prox: Prox, exact: Array, units: Units) -> tuple[Array, Array]:
-    """The variables that a wall holds, and the steps that put them on it."""
+def _active_bounds(
+    problem: Problem, iterate: Iterate, prox: Prox, active_set: Array, scales: Scales
+) -> tuple[Array, Array]:
+    """The variables that a bound holds, and the steps that put them on it."""
     box, point = problem.box, iterate.point
     if not box.sides:
         return jnp.zeros(point.x.shape, bool), jnp.zeros_like(point.x)
     distance = box.distance(point.x)
-    pressed = -box.outward * (point.lagrangian_gradient + prox.pull(point.x)) * units.metric_x > distance
-    # Within round-off of a wall the smoothing has no room to act, so there too the wall holds the variable.
-    touching = (exact | (distance < box.room(point.x))) & box.walls & pressed
-    return box.fixed | box.either(touching), box.snap(point.x, exact & touching) - point.x
+    pressed = -box.outward * (point.lagrangian_gradient + prox.pull(point.x)) * scales.metric_x > distance
+    # Within round-off of a bound the barrier cannot act, so there too the bound holds the variable.
+    touching = (active_set | (distance < box.slack(point.x))) & box.is_bound & pressed
+    return box.fixed | box.either(touching), box.snap(point.x, active_set & touching) - point.x

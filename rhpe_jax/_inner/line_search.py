@@ -1,4 +1,4 @@
-"""How far a step with no smoothing goes: to the minimiser of the model's phi, by safeguarded scalar Newton."""
+"""How far a step with no barrier goes: to the minimiser of the model's phi, by safeguarded scalar Newton."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ def step_length(model: Model, iterate: Iterate, request: Request, direction: Dir
     """For a problem with no box."""
     problem, prox, point, dx = model.problem, request.prox, iterate.point, direction.x
     linear = inner(point.gradient + prox.pull(point.x), dx)
-    quadratic, whole = inner(model.hessian.times(dx) + dx / prox.step_x, dx), jnp.ones_like(linear)
+    quadratic, whole = inner(direction.gradient + dx / prox.step_x, dx), jnp.ones_like(linear)
 
     def derivatives(length: Array | float) -> tuple[Array, Array]:
         y = problem.project_dual(prox.shifted_rows(direction.rows_after(point.rows, length)))

@@ -1,8 +1,8 @@
 """The model solve: Newton's method on the natural residual of the quadratic saddle-point model.
 
-Smoothed steps round off the residual's kinks, and stay inside the box and the cones. Exact steps guess the active
-set, meet it exactly and are taken whole: fast and accurate near an answer, and of no use elsewhere. Searched steps are
-the plain semismooth ones with a line search, which solve the model to round-off.
+Interior-point steps round off the residual's kinks with a barrier, and stay inside the box and the cones. Active-set
+steps guess a face, meet it exactly and are taken whole: fast and accurate near an answer, and of no use elsewhere.
+Searched steps are the plain semismooth ones with a line search, which solve the model to round-off.
 """
 
 from collections.abc import Callable
@@ -10,131 +10,146 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, epsilon, every, largest
+from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, first_that_holds, largest
 from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance
+from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance, rebalanced
+from rhpe_jax._inner.interior import first_iterate, mean_product, shifted_inwards
 from rhpe_jax._inner.line_search import step_length
-from rhpe_jax._inner.path import Step, first_iterate, mean_product, smoothed_step
-from rhpe_jax._inner.subproblem import Iterate, Prox, Request, pair_count, psi
+from rhpe_jax._inner.parameters import PARAMETERS
+from rhpe_jax._inner.path import Step, predicted_and_corrected
+from rhpe_jax._inner.subproblem import Exit, Iterate, Phase, Prox, Request, psi
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures import residuals
 from rhpe_jax._measures.residuals import Allowance
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 
-_SMOOTHING_SHARE = 0.2  # Of the squared distance to the centre, the part of Psi that smoothing may spend.
-_LONG = 0.8  # After a step of this length, little is left of the residuals that it set out from.
-_PACE_SHARE, _JAMMED = 0.4, 0.1  # Steps that stay this short are too near the edge, and the next pass smooths afresh.
-_GAIN = 0.8  # A long step that cuts neither Psi nor the smoothing to this share counts as no step.
-_WILD = 1e4  # In units. An exact step that moves y so far chose rows that cannot all be met, and the next goes astray.
-_MISFIT, _MOST_MISFIT = 0.03, 0.01  # The share of its first error that a model gets wrong, for each length moved.
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
 
-def solve_model(model: Model, start: Point, request: Request, units: Units, allowance: Allowance) -> Iterate:
-    problem, exact = model.problem, request.exact
-    if request.damping is not None:
-        request = request._replace(prox=request.prox.damped(request.damping, start.x))
+def solve_model(model: Model, start: Point, request: Request, scales: Scales, allowance: Allowance) -> Iterate:
+    problem, active_set, is_exact = model.problem, request.active_set, model.problem.structure.is_quadratic
+
+    def prox_at(iterate: Iterate) -> Prox:
+        prox = request.prox.grown(iterate.growth)
+        prox = prox if request.damping is None else prox.damped(request.damping, start.x)
+        # Active-set steps centre on the iterate, so that the proximal term only regularises.
+        return choose(active_set, prox._replace(centre_x=iterate.point.x, centre_y=iterate.point.y), prox)
+
     # Multipliers that start from overstated rows are too small, and cut the first steps short.
-    boost = jnp.where(request.cold, units.overstatement, 1.0)
-    first = first_iterate(model, start, request, units, boost)
-    # An exact model is left to try exact steps, which a boost brings no nearer.
-    low_smoothing = request.cut * first.smoothing / (boost if problem.structure.is_quadratic else 1.0)
-    good_enough = _good_enough(problem, start, request, units, allowance)
+    boost = jnp.where(request.phase == Phase.COLD, scales.overstatement, 1.0)
+    damped = request.prox if request.damping is None else request.prox.damped(request.damping, start.x)
+    first = first_iterate(model, start, request._replace(prox=damped), scales, boost)
+    good_enough = _good_enough(problem, start, request, scales, allowance)
+    # An exact model is left to try active-set steps, which a boost brings no nearer.
+    usual = jnp.where(request.phase == Phase.RESUMED, PARAMETERS.cold_barrier * scales.value, first.barrier / boost)
+    low_barrier = request.cut * (usual if is_exact else first.barrier)
 
     def errors(prox: Prox, new: Iterate) -> tuple[Array, Array]:
         def given(slacks: Array | None) -> tuple[Array, Array]:
-            return psi(problem, prox, new.point, slacks), residuals.error(problem, new.point, units, allowance, slacks)
+            return psi(problem, prox, new.point, slacks), residuals.error(problem, new.point, scales, allowance, slacks)
 
         if request.searched or not problem.cones.are_costly:
             return given(None)
-        return when(exact, lambda: given(None), given(new.slacks))
+        return when(active_set, lambda: given(None), given(new.slacks))
 
     def newton_step(old: Iterate) -> Iterate:
-        # Exact steps centre on the iterate, so that the proximal term only regularises.
-        prox = choose(exact, request.prox._replace(centre_x=old.point.x, centre_y=old.point.y), request.prox)
-        step = (
-            _searched_step(model, old, request, units) if request.searched else _step(model, old, prox, request, units)
-        )
-        new = advance(model, old, *step)
-        smoothing = jnp.where(old.smoothing > 0, mean_product(problem, new), 0.0)
+        if request.searched:
+            prox, step, shifts = request.prox, _searched_step(model, old, request, scales), jnp.array(False)
+        else:
+            growth = finite_or(request.growth_from / old.barrier, 1.0)
+            prox = prox_at(old := old._replace(growth=jnp.clip(growth, old.growth, request.most_growth)))
+            system = _system(model, old, prox, request, scales)
+            step, shifts = predicted_and_corrected(model, system, old, request, scales, allowance)
+            old = old._replace(regularisation=rebalanced(old.regularisation, step.direction))
+        new = advance(model, old, step.direction, *(jnp.where(shifts, 1.0, length) for length in step[1:]))
+        barrier = jnp.where(old.barrier > 0, mean_product(problem, new), 0.0)
         error, kkt_error = errors(prox, new)
 
-        length = jnp.minimum(step.length, step.dual_length)
+        is_long, gain = step.shorter > PARAMETERS.long_step, PARAMETERS.long_step
         good = error <= request.relative_error**2 * prox.distance_squared(new.point)
         good |= kkt_error <= good_enough(new.point)
-        good |= (smoothing < low_smoothing) & (length > _LONG)
-        at_round_off = (error >= old.psi) & every(
-            jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * units.length
+        # The active set of an exact model shows when mu starts to fall fast.
+        good |= (barrier < low_barrier) & is_long & ((barrier < PARAMETERS.short_step * old.barrier) | (not is_exact))
+        is_still = every(jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * scales.length)
+        solved = jnp.where(
+            active_set, good & _is_valid(problem, old.point, new.point), good | (is_still & (error >= old.psi))
         )
-        futile = (length > _LONG) & (error > _GAIN * old.psi) & (smoothing >= _GAIN * old.smoothing)
-        pace = old.pace + _PACE_SHARE * (jnp.where(futile & (not request.searched), 0.0, length) - old.pace)
-        jammed = (pace < _JAMMED) & (length < _JAMMED) & ~exact & (not request.searched)
-        solved = jnp.where(exact, good & _is_valid(problem, old.point, new.point), good | at_round_off)
+        is_spent = (barrier >= gain * old.barrier) | (barrier < epsilon(barrier) * scales.value)
+        is_idle = is_long & (error > gain * old.psi) & is_spent
+        mean = old.mean_length + PARAMETERS.latest_weight * (jnp.where(is_idle, 0.0, step.shorter) - old.mean_length)
+        is_stuck = (mean < PARAMETERS.short_step) & (not request.searched)
+        reason = first_that_holds(
+            (shifts, Exit.SHIFTED),
+            (solved, Exit.SOLVED),
+            (is_stuck & (step.shorter < PARAMETERS.short_step), Exit.BLOCKED),
+            (is_stuck | _is_wild(step.direction, request, scales), Exit.NO_GAIN),
+            otherwise=Exit.NONE,
+        )
         return new._replace(
-            smoothing=smoothing,
+            barrier=barrier,
             psi=error,
-            pace=jnp.where(exact & _is_wild(step.direction, request, units), 0.0, pace),
+            mean_length=mean,
             wanted=step.direction.x,
-            futile=futile,
-            jammed=jammed,
+            shifts=jnp.stack(step[1:]),
             steps=old.steps + 1,
-            solved=solved,
+            exit=reason,
         )
 
     def unfinished(iterate: Iterate) -> Array:
-        stuck = (iterate.pace < _JAMMED) & (not request.searched)
-        return ~iterate.solved & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi) & ~stuck
+        return (iterate.exit == Exit.NONE) & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
 
     last = while_loop(unfinished, newton_step, first)
-    if problem.structure.is_quadratic:
+    if request.searched:
         return last
-    # A model that lacks the function's curvature runs far off, and its smoothing grows. The search must not follow.
-    return last._replace(smoothing=jnp.minimum(last.smoothing, first.smoothing))
+    if is_exact:
+        return when(last.exit == Exit.SHIFTED, lambda: shifted_inwards(problem, first, last), last)
+    # A model that lacks the function's curvature runs far off, and its barrier grows. The search must not follow.
+    return last._replace(barrier=jnp.minimum(last.barrier, first.barrier))
 
 
 def _good_enough(
-    problem: Problem, start: Point, request: Request, units: Units, allowance: Allowance
+    problem: Problem, start: Point, request: Request, scales: Scales, allowance: Allowance
 ) -> Callable[[Point], Array | float]:
-    """The model's error at which a point will do. Exact steps need not solve a model better than it fits."""
+    """The model's error at which a point will do. Active-set steps need not solve a model better than it fits."""
     if problem.structure.is_quadratic or request.searched:
         return lambda _: request.good_enough
-    polishing = request.exact & jnp.logical_not(request.proving)
-    first_error = jnp.where(polishing, residuals.error(problem, start, units, allowance), 0.0)
+    first_error = jnp.where(request.phase == Phase.ACTIVE_SET, residuals.error(problem, start, scales, allowance), 0.0)
 
     def at(point: Point) -> Array:
-        misfit = jnp.minimum(_MISFIT * largest((point.x - start.x) / units.length), _MOST_MISFIT)
+        misfit = PARAMETERS.misfit * jnp.minimum(largest((point.x - start.x) / scales.length), 1 / 3)
         return jnp.fmax(request.good_enough, misfit * first_error)
 
     return at
 
 
-def _step(model: Model, iterate: Iterate, prox: Prox, request: Request, units: Units) -> Step:
-    problem, point, exact = model.problem, iterate.point, request.exact
+def _system(model: Model, iterate: Iterate, prox: Prox, request: Request, scales: Scales) -> NewtonSystem:
+    problem, point, proving = model.problem, iterate.point, request.phase == Phase.FARKAS
     # A proof accepts the rows as they are. Its steps move x and y only to cancel the slope of y'g.
     if problem.cones.are_costly:
-        rows = when(jnp.asarray(request.proving), lambda: point.rows - problem.project_dual(point.rows), point.rows)
+        rows = when(proving, lambda: point.rows - problem.project_dual(point.rows), point.rows)
     else:
-        rows = point.rows - jnp.where(request.proving, problem.project_dual(point.rows), 0.0)
-    iterate = iterate._replace(point=point._replace(rows=jnp.where(request.proving, 0.0, point.rows)))
-    system = NewtonSystem(model, iterate, prox, exact, point.y + units.metric_y * rows, units)
-    floor = (iterate.steps > 0) * _SMOOTHING_SHARE * prox.distance_squared(point) / (2 * pair_count(problem))
-    return smoothed_step(model, system, iterate, exact, floor, units)
+        rows = point.rows - jnp.where(proving, problem.project_dual(point.rows), 0.0)
+    iterate = iterate._replace(point=point._replace(rows=jnp.where(proving, 0.0, point.rows)))
+    return NewtonSystem(model, iterate, prox, request.active_set, point.y + scales.metric_y * rows, scales)
 
 
-def _searched_step(model: Model, iterate: Iterate, request: Request, units: Units) -> Step:
-    prox, zero = request.prox, jnp.zeros_like(iterate.smoothing)
-    system = NewtonSystem(model, iterate, prox, jnp.array(True), prox.shifted_rows(iterate.point.rows), units)
-    direction = system.direction(Targets(zero, zero, zero))
+def _searched_step(model: Model, iterate: Iterate, request: Request, scales: Scales) -> Step:
+    prox, zero = request.prox, jnp.zeros_like(iterate.barrier)
+    system = NewtonSystem(model, iterate, prox, jnp.array(True), prox.shifted_rows(iterate.point.rows), scales)
+    direction = system.refined(system.first_guess(), Targets(zero, zero, zero))
     length = step_length(model, iterate, request, direction)
     return Step(direction, length, length)
 
 
-def _is_wild(direction: Direction, request: Request, units: Units) -> Array:
-    return (largest(direction.y * units.row) > _WILD * units.value) & jnp.logical_not(request.proving)
+def _is_wild(direction: Direction, request: Request, scales: Scales) -> Array:
+    """An active-set step that goes this far has chosen rows that cannot all be met, or too few."""
+    in_x, in_y = PARAMETERS.wild_step
+    is_far = largest(direction.x / scales.length / in_x, direction.y * scales.row / scales.value / in_y) > 1
+    return is_far & (request.phase == Phase.ACTIVE_SET)
 
 
 def _is_valid(problem: Problem, old: Point, new: Point) -> Array:
-    """An exact step with a wrong active set leaves the box, or gives a row a negative price."""
+    """A step with a wrong active set leaves the box, or gives a row a negative multiplier."""
     inside = problem.box.distance(new.x) >= -epsilon(new.x) * (jnp.abs(old.x) + jnp.abs(new.x))
     return every(problem.is_equality | ~problem.cones.is_plain | (new.y >= 0), inside)

@@ -1,5 +1,6 @@
 """The proximal saddle-point problem of one pass, and the measures of a point against it."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,8 +8,8 @@ from jax import Array
 
 from rhpe_jax._core.arrays import inner, tiny, total
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._linalg.model import Tilt
-from rhpe_jax._measures.units import Units
+from rhpe_jax._linalg.model import JacobianDerivative
+from rhpe_jax._measures.scales import Scales
 
 
 class Prox(NamedTuple):
@@ -31,50 +32,80 @@ class Prox(NamedTuple):
         share = 1 / (1 + damping * self.step_x)
         return self._replace(centre_x=share * self.centre_x + (1 - share) * x, step_x=share * self.step_x)
 
+    def grown(self, factor: Array) -> "Prox":
+        return self._replace(step_x=factor * self.step_x, step_y=factor * self.step_y)
+
     def distance_squared(self, point: Point) -> Array:
         dy = point.y - self.centre_y
         return total((point.x - self.centre_x) * self.pull(point.x), dy * (dy / self.step_y))
 
 
-def merit_prox(point: Point, units: Units) -> Prox:
+def merit_prox(point: Point, scales: Scales) -> Prox:
     """Against this, the point's Psi is a merit function: 0 exactly at an answer."""
-    return Prox(point.x, point.y, units.metric_x, units.metric_y)
+    return Prox(point.x, point.y, scales.metric_x, scales.metric_y)
+
+
+class Phase(enum.IntEnum):
+    """The kind of Newton steps that a B-step takes, and where they start."""
+
+    COLD = 0  # Interior-point steps, from a point that says little of the answer. They may first shift it.
+    RECENTRED = 1  # The same, from a point that is first moved back inside.
+    RESUMED = 2  # The same, from the last model solve's own iterate. The model must be exact.
+    ACTIVE_SET = 3  # Steps with no barrier, on a guessed active set.
+    FARKAS = 4  # The same, but towards a proof of infeasibility.
+
+
+class Exit(enum.IntEnum):
+    """Why a model solve ended."""
+
+    NONE = 0  # It goes on, or has used up its steps.
+    SOLVED = 1
+    SHIFTED = 2  # The start was too near the boundary, and the iterate is a better one.
+    BLOCKED = 3  # The steps have stayed short.
+    NO_GAIN = 4  # The steps are long, and gain nothing: round-off hides Psi, or the active set is wrong.
 
 
 class Request(NamedTuple):
     """What a step rule asks of the model solve."""
 
     prox: Prox
-    smoothing: Array  # The least to start from,
-    smoothing_ceiling: Array  # and the most.
-    wall_multipliers: Array
-    exact: Array
+    growth_from: Array | float  # Below this barrier parameter, lambda grows in inverse proportion to it,
+    most_growth: Array | float  # by this factor at most.
+    phase: Array
+    barrier: Array  # The least to start from,
+    barrier_ceiling: Array  # and the most.
+    slacks: Array
+    bound_multipliers: Array
+    regularisation: Array  # Delta in the Newton matrix. With 0 the matrix is the system's own.
     relative_error: Array | float  # Stop once sqrt(Psi) is at most this share of the distance to the centre,
     good_enough: Array | float  # or the model's KKT error is at most this,
-    cut: Array | float  # or a long step has cut the smoothing to this share.
+    cut: Array | float  # or a long step has cut the barrier parameter to this share.
     max_steps: Array
-    proving: Array | bool = False  # Whether an exact step seeks a proof of infeasibility, and so need not cut Psi.
-    cold: Array | bool = False  # Whether nothing is known yet of the multipliers.
     damping: Array | None = None  # Added to the diagonal of the model's Hessian.
-    searched: bool = False  # Whether steps are searched, with no smoothing. The problem must then have no box.
+    searched: bool = False  # Whether steps are searched, with no barrier. The problem must then have no box.
+
+    @property
+    def active_set(self) -> Array:
+        return self.phase >= Phase.ACTIVE_SET
 
 
 class Iterate(NamedTuple):
     """The state of the model solve."""
 
     point: Point  # Of the model; its `value` is not kept up.
-    tilt: Tilt
-    prices: Array  # The rows' weights in the Hessian. After a short step they run ahead of y, or the next is short too.
+    dj: JacobianDerivative  # The Jacobian's change since the model's own point.
+    multipliers: Array  # For the Hessian. After a short step they run ahead of y, or the next is short too.
     slacks: Array
-    wall_multipliers: Array
-    smoothing: Array
+    bound_multipliers: Array
+    barrier: Array
+    growth: Array  # Of lambda, since the request.
+    regularisation: Array
     psi: Array
-    pace: Array  # A running mean of the steps' lengths.
+    mean_length: Array  # Of the recent steps.
     wanted: Array  # The last step in x, had it been whole.
-    futile: Array  # Whether the last step was long and yet gained nothing, as at round-off.
-    jammed: Array  # Whether the steps have stayed too short to be worth going on with.
+    shifts: Array  # See `shifted_inwards`.
     steps: Array
-    solved: Array
+    exit: Array
 
 
 def extragradient(problem: Problem, prox: Prox, point: Point) -> tuple[Array, Array]:
@@ -101,13 +132,13 @@ def psi(problem: Problem, prox: Prox, point: Point, slacks: Array | None = None)
     return total(part(point.x, x, problem.box.clip(x), prox.step_x), dual)
 
 
-def split(shifted: Array, step: Array, smoothing: Array) -> tuple[Array, Array]:
-    """A multiplier and a slack whose product is the smoothing, and for which `shifted` is multiplier - step * slack.
+def split(shifted: Array, step: Array, barrier: Array) -> tuple[Array, Array]:
+    """A multiplier and a slack whose product is `barrier`, and for which `shifted` is multiplier - step * slack.
 
-    With no smoothing they are its positive and negative parts.
+    With no barrier they are its positive and negative parts.
     """
     # Roots and a quotient, since the squares could overflow and the difference would cancel.
-    root = jnp.sqrt(step) * jnp.sqrt(smoothing)
+    root = jnp.sqrt(step) * jnp.sqrt(barrier)
     size = jnp.abs(shifted) / 2 + root + tiny(shifted)
     share = root / size
     large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
@@ -115,20 +146,20 @@ def split(shifted: Array, step: Array, smoothing: Array) -> tuple[Array, Array]:
     return jnp.where(positive, large, small), jnp.where(positive, small, large) / step
 
 
-def phi(problem: Problem, prox: Prox, point: Point, smoothing: Array, direction: Array) -> tuple[Array, Array]:
-    """The smoothed proximal augmented Lagrangian, and its slope along `direction`."""
+def phi(problem: Problem, prox: Prox, point: Point, barrier: Array, direction: Array) -> tuple[Array, Array]:
+    """The proximal augmented Lagrangian with the barrier, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
-    frame, room = problem.cones.frame(prox.shifted_rows(point.rows)), box.room(point.x)
-    prices = jnp.where(problem.is_equality, frame.first, split(frame.first, prox.step_y, smoothing)[0])
-    barriers = smoothing * jnp.log(jnp.where(problem.is_equality, 1.0, prices + tiny(prices)))
-    by_row = jnp.where(problem.cones.is_eigenvalue, prices * (prices / prox.step_y) / 2 + barriers, 0.0)
-    by_variable = (point.x - prox.centre_x) * pull / 2 - smoothing * box.both(jnp.log(room))
-    barrier = smoothing * box.net(box.walls / room)
-    gradient = point.gradient + pull + problem.pull_back(point.x, problem.cones.assemble(frame, prices)) + barrier
+    basis, slack = problem.cones.basis(prox.shifted_rows(point.rows)), box.slack(point.x)
+    multipliers = jnp.where(problem.is_equality, basis.first, split(basis.first, prox.step_y, barrier)[0])
+    barriers = barrier * jnp.log(jnp.where(problem.is_equality, 1.0, multipliers + tiny(multipliers)))
+    by_row = jnp.where(problem.cones.is_eigenvalue, multipliers * (multipliers / prox.step_y) / 2 + barriers, 0.0)
+    by_variable = (point.x - prox.centre_x) * pull / 2 - barrier * box.both(jnp.log(slack))
+    pushes = barrier * box.net(box.is_bound / slack)
+    gradient = point.gradient + pull + problem.pull_back(point.x, problem.cones.assemble(basis, multipliers)) + pushes
     return point.value + total(by_row, by_variable), inner(gradient, direction)
 
 
 def pair_count(problem: Problem) -> Array:
-    """How many complementary pairs share the smoothing."""
-    pairs = int((~problem.is_equality & problem.cones.is_eigenvalue).sum()) + jnp.sum(problem.box.walls)
+    """How many complementary pairs share the barrier."""
+    pairs = int((~problem.is_equality & problem.cones.is_eigenvalue).sum()) + jnp.sum(problem.box.is_bound)
     return jnp.maximum(pairs, 1).astype(problem.limits.dtype)

@@ -19,7 +19,7 @@ _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products befor
 _WORTH_A_SEARCH = 3e5  # A dense step that costs less than this leaves too little to gain.
 _ADVANTAGE = 2  # The sparse back end is slower to compile, so it must be this much faster.
 _FULLEST = 0.5  # A Hessian with one block that fills this share of it is dense.
-_TWIN_SHARE = 0.2  # Pairs for each variable. Merging this many halves the cost of a factor.
+_DUPLICATE_SHARE = 0.2  # Pairs for each variable. Merging this many halves the cost of a factor.
 _CALLBACK, _PER_OPERATION = 1.5e5, 0.8  # Of the general factorisation.
 _PRODUCTS = 30  # In the time of one product per entry read: what conjugate gradients take if they hold every row.
 
@@ -64,18 +64,18 @@ def _sparse(
     # These import SciPy and QDLDL, which small problems need not wait for.
     from rhpe_jax._analysis.sparsity.dependence import TooDense
     from rhpe_jax._analysis.sparsity.patterns import find_patterns
+    from rhpe_jax._linalg.duplicates import DuplicateColumns
     from rhpe_jax._linalg.sparse import general, ordering
     from rhpe_jax._linalg.sparse.backend import Sparse
     from rhpe_jax._linalg.sparse.turning import shared_within_cones
-    from rhpe_jax._linalg.twins import Twins
 
     try:
         patterns = find_patterns(objective.jaxpr, rows.jaxpr, data, 1.0 if rival is None else _FULLEST)
         is_diagonal = np.array_equal(*patterns.hessian.tocoo().coords)
         if rival is not None and rival < math.inf and is_diagonal and _is_one_matrix(structure):
-            twins = Twins.of(patterns.jacobian)
-            if len(twins.rows) >= _TWIN_SHARE * structure.variables:
-                return twins
+            duplicates = DuplicateColumns.of(patterns.jacobian)
+            if len(duplicates.rows) >= _DUPLICATE_SHARE * structure.variables:
+                return duplicates
         patterns = patterns._replace(jacobian=shared_within_cones(patterns.jacobian, structure.cones))
     except TooDense:
         return _refuse(rival, "a derivative has more entries than the limit, 2e7 and 100 for each variable")

@@ -46,9 +46,9 @@ class DenseModel:
     def row_hessian_diagonal(self, y: Array) -> Array:
         return sum((hessian.diagonal() for hessian in self._row_hessians(y)), jnp.zeros_like(self.x))
 
-    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, dj: Array | None = None) -> LinearMap:
         hessians = [self.hessian, *self._row_hessians(y)]
-        return cholesky_solver(sum((h.matrix() for h in hessians), self.jacobian.gram(weights, tilt)), diagonal)
+        return cholesky_solver(sum((h.matrix() for h in hessians), self.jacobian.gram(weights, dj)), diagonal)
 
 
 class HessianMatrix:
@@ -88,36 +88,39 @@ def _upper_gram(matrix: Array, transposed: Array, weights: Array) -> Array:
 
 
 class JacobianMatrix:
-    """A tilt is a matrix like J, or empty if the rows are affine."""
+    """A derivative is a matrix like J, or empty if the rows are affine."""
 
     def __init__(self, problem: Problem, x: Array):
         self._curved, self._matrix = problem.structure.curved_rows, _matrix(problem, x)
         self._sizes, self._transposed = jnp.abs(self._matrix), self._matrix.T
         if self._curved:
-            self._tilt = problem.linearize(functools.partial(_matrix, problem), x)
+            self._derivative = problem.linearize(functools.partial(_matrix, problem), x)
 
-    def no_tilt(self) -> Array:
+    def zero_derivative(self) -> Array:
         return jnp.zeros_like(self._matrix if self._curved else self._matrix[:0])
 
-    def tilt(self, step: Array) -> Array:
-        return finite_or(self._tilt(step), 0.0) if self._curved else self.no_tilt()
+    def derivative(self, step: Array) -> Array:
+        return finite_or(self._derivative(step), 0.0) if self._curved else self.zero_derivative()
 
-    def curvature(self, tilt: Array, step: Array) -> Array:
-        return tilt @ step if self._curved else jnp.zeros(len(self._matrix), step.dtype)
+    def curvature(self, dj: Array, step: Array) -> Array:
+        return dj @ step if self._curved else jnp.zeros(len(self._matrix), step.dtype)
 
-    def matrix(self, tilt: Array | None = None) -> Array:
-        return self._matrix + tilt if self._curved and tilt is not None else self._matrix
+    def matrix(self, dj: Array | None = None) -> Array:
+        return self._matrix + dj if self._curved and dj is not None else self._matrix
 
-    def times(self, step: Array, tilt: Array | None = None) -> Array:
-        return self.matrix(tilt) @ step
+    def times(self, step: Array, dj: Array | None = None) -> Array:
+        return self.matrix(dj) @ step
 
-    def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
-        return y @ self.matrix(tilt)
+    def transposed_times(self, y: Array, dj: Array | None = None) -> Array:
+        return y @ self.matrix(dj)
 
-    def gram(self, weights: Weights, tilt: Array | None = None) -> Array:
+    def gram(self, weights: Weights, dj: Array | None = None) -> Array:
         """The upper triangle of J' weights J, which is all that `cholesky` reads."""
-        matrix = weights.frame.into(self.matrix(tilt))
+        matrix = weights.basis.into(self.matrix(dj))
         return _upper_gram(matrix, matrix.T if self._curved or weights.turns else self._transposed, weights.values)
+
+    def derivative_transposed_times(self, y: Array, dj: Array) -> Array:
+        return y @ dj
 
     def row_sizes(self, lengths: Array) -> Array:
         return self._sizes @ lengths

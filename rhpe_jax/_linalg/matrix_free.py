@@ -77,17 +77,17 @@ class MatrixFreeModel:
     def row_hessian_diagonal(self, y: Array) -> Array:
         return sum((hessian.diagonal() for hessian in self._row_hessians(y)), jnp.zeros_like(self.x))
 
-    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Array | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, dj: Array | None = None) -> LinearMap:
         jacobian, hessians = self.jacobian, [self.hessian, *self._row_hessians(y)]
-        precondition = self._preconditioner(sum((h.diagonal() for h in hessians), diagonal), weights, tilt)
+        precondition = self._preconditioner(sum((h.diagonal() for h in hessians), diagonal), weights, dj)
 
         def product(step: Array) -> Array:
-            stiff = jacobian.transposed_times(weights.times(jacobian.times(step, tilt)), tilt)
+            stiff = jacobian.transposed_times(weights.times(jacobian.times(step, dj)), dj)
             return sum((hessian.times(step) for hessian in hessians), stiff + diagonal * step)
 
         def factored() -> LinearMap:
             assert isinstance(jacobian, JacobianMatrix)
-            return cholesky_solver(sum((h.matrix() for h in hessians), jacobian.gram(weights, tilt)), diagonal)
+            return cholesky_solver(sum((h.matrix() for h in hessians), jacobian.gram(weights, dj)), diagonal)
 
         def solve(right_side: Array) -> Array:
             limit = diagonal.size // _BLOCK_SPEED if self.may_factor else _ITERATIONS
@@ -98,16 +98,16 @@ class MatrixFreeModel:
 
         return solve
 
-    def _preconditioner(self, diagonal: Array, weights: Weights, tilt: Array | None) -> LinearMap:
+    def _preconditioner(self, diagonal: Array, weights: Weights, dj: Array | None) -> LinearMap:
         """Keeps the stiffest rows exactly, and of everything else the diagonal."""
-        jacobian, frame, roots = self.jacobian, weights.frame, jnp.sqrt(weights.values)
+        jacobian, basis, roots = self.jacobian, weights.basis, jnp.sqrt(weights.values)
         if isinstance(jacobian, JacobianMatrix):
-            return woodbury_solver(diagonal, roots[:, None] * frame.into(jacobian.matrix(tilt)))
+            return woodbury_solver(diagonal, roots[:, None] * basis.into(jacobian.matrix(dj)))
 
         def pull(y: Array) -> Array:
-            return jacobian.transposed_times(frame.out_of(y), tilt)
+            return jacobian.transposed_times(basis.out_of(y), dj)
 
-        stiffness = roots * row_norms(lambda step: frame.into(jacobian.times(step, tilt)), lax.rsqrt(diagonal))
+        stiffness = roots * row_norms(lambda step: basis.into(jacobian.times(step, dj)), lax.rsqrt(diagonal))
         kept = lax.top_k(stiffness, stiff_row_limit(self.problem.structure))[1]
         diagonal += row_norms(pull, roots.at[kept].set(0.0)) ** 2
         return woodbury_solver(diagonal, roots[kept, None] * images(self.problem, pull, roots.size, kept))
@@ -140,30 +140,32 @@ class HessianProducts:
 
 
 class JacobianProducts:
-    """Its sizes are estimates. A tilt is the step itself."""
+    """Its sizes are estimates. A derivative is the step itself."""
 
     def __init__(self, problem: Problem, x: Array):
         self._problem, self._x, self._curved = problem, x, problem.structure.curved_rows
         self._push, self._pull = problem.linearize(problem.rows, x), jax.vjp(problem.rows, x)[1]
 
-    def no_tilt(self) -> Array:
+    def zero_derivative(self) -> Array:
         return jnp.zeros_like(self._x)
 
-    def tilt(self, step: Array) -> Array:
+    def derivative(self, step: Array) -> Array:
         return step
 
-    def curvature(self, tilt: Array, step: Array) -> Array:
+    def curvature(self, dj: Array, step: Array) -> Array:
         problem = self._problem
         if not self._curved:
             return jnp.zeros(problem.structure.row_count, step.dtype)
-        return finite_or(problem.linearize(lambda x: problem.linearize(problem.rows, x)(step), self._x)(tilt), 0.0)
+        return finite_or(problem.linearize(lambda x: problem.linearize(problem.rows, x)(step), self._x)(dj), 0.0)
 
-    def times(self, step: Array, tilt: Array | None = None) -> Array:
-        return self._push(step) + (0.0 if tilt is None else self.curvature(tilt, step))
+    def times(self, step: Array, dj: Array | None = None) -> Array:
+        return self._push(step) + (0.0 if dj is None else self.curvature(dj, step))
 
-    def transposed_times(self, y: Array, tilt: Array | None = None) -> Array:
-        y = alike(y, self._x)
-        return self._pull(y)[0] + (0.0 if tilt is None else finite_or(self._problem.row_hessian(self._x, y)(tilt), 0.0))
+    def transposed_times(self, y: Array, dj: Array | None = None) -> Array:
+        return self._pull(alike(y, self._x))[0] + (0.0 if dj is None else self.derivative_transposed_times(y, dj))
+
+    def derivative_transposed_times(self, y: Array, dj: Array) -> Array:
+        return finite_or(self._problem.row_hessian(self._x, alike(y, self._x))(dj), 0.0)
 
     def row_sizes(self, lengths: Array) -> Array:
         return row_norms(self._push, lengths)

@@ -10,7 +10,7 @@ from rhpe_jax._core.arrays import LinearMap
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
 
-Tilt = Any  # A pytree of arrays.
+JacobianDerivative = Any  # A pytree of arrays.
 
 
 class Summary(NamedTuple):
@@ -61,19 +61,22 @@ class Hessian(Protocol):
 class Jacobian(Protocol):
     """The rows' Jacobian J at a point.
 
-    A `tilt` stands for the change of J along a step. It is linear in the step, so no m x n x n tensor is built.
+    Its derivative along a step is `dj`. It is linear in the step, so no m x n x n tensor is built.
     """
 
-    def no_tilt(self) -> Tilt: ...
+    def zero_derivative(self) -> JacobianDerivative: ...
 
-    def tilt(self, step: Array) -> Tilt: ...
+    def derivative(self, step: Array) -> JacobianDerivative: ...
 
-    def curvature(self, tilt: Tilt, step: Array) -> Array:
-        """Each row's second derivative along `step`, given that step's tilt."""
+    def curvature(self, dj: JacobianDerivative, step: Array) -> Array:
+        """Each row's second derivative along `step`, given that step's `dj`."""
 
-    def times(self, step: Array, tilt: Tilt = None) -> Array: ...
+    def times(self, step: Array, dj: JacobianDerivative = None) -> Array: ...
 
-    def transposed_times(self, y: Array, tilt: Tilt = None) -> Array: ...
+    def transposed_times(self, y: Array, dj: JacobianDerivative = None) -> Array: ...
+
+    def derivative_transposed_times(self, y: Array, dj: JacobianDerivative) -> Array:
+        """The Hessian of y'g times the step that gave `dj`. The rows must be curved."""
 
     def row_sizes(self, lengths: Array) -> Array:
         """|J| lengths, or an estimate."""
@@ -99,7 +102,7 @@ class Model(Protocol):
     def row_hessian_diagonal(self, y: Array) -> Array:
         """Of y'g."""
 
-    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Tilt = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, dj: JacobianDerivative = None) -> LinearMap:
         """Solves with the Hessian of f + y'g, plus J' weights J, plus diag(diagonal)."""
 
 
@@ -122,5 +125,5 @@ def stiff_solver(model: Model, y: Array, weights: Weights, diagonal: Array, held
 
     The caller gives those variables a diagonal so large that they drop out of the others' equations.
     """
-    solve = model.newton_solver(model.problem.curvature_prices(y), weights, diagonal)
+    solve = model.newton_solver(model.problem.hessian_weights(y), weights, diagonal)
     return lambda force: jnp.where(held, 0.0, solve(jnp.where(held, 0.0, force)))

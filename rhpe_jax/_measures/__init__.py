@@ -1,1 +1,1 @@
-"""The problem's own units, and the KKT residuals in them."""
+"""The problem's own scales, and the KKT residuals in them."""

@@ -7,9 +7,9 @@ from jax import Array
 
 from rhpe_jax._core.arrays import epsilon, largest
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 
-_LEAST_SHARE = 1e-9  # What the default tolerance allows of a unit.
+_LEAST_SHARE = 1e-9  # What the default tolerance allows of a scale.
 
 
 class Residuals(NamedTuple):
@@ -28,10 +28,10 @@ class Allowance(NamedTuple):
     gap: Array
 
 
-def rough_allowance(units: Units) -> Allowance:
-    """In the problem's own units, for the first model solve, which comes before any assessment."""
-    noise = max(10 * epsilon(units.value), _LEAST_SHARE)
-    return Allowance(noise * units.value / units.length, noise * units.row, noise * units.value)
+def rough_allowance(scales: Scales) -> Allowance:
+    """In the problem's own scales, for the first model solve, which comes before any assessment."""
+    noise = max(10 * epsilon(scales.value), _LEAST_SHARE)
+    return Allowance(noise * scales.value / scales.length, noise * scales.row, noise * scales.value)
 
 
 class Conditions(NamedTuple):
@@ -49,8 +49,8 @@ class Conditions(NamedTuple):
         )
 
 
-def conditions(problem: Problem, point: Point, units: Units, slacks: Array | None = None) -> Conditions:
-    box, pushes = problem.box, _bound_multipliers(problem, point, units)
+def conditions(problem: Problem, point: Point, scales: Scales, slacks: Array | None = None) -> Conditions:
+    box, pushes = problem.box, _bound_multipliers(problem, point, scales)
     y_bounds = box.net(pushes)
     products = jnp.append(
         problem.cones.pooled(-point.y * point.rows, jnp.mean),
@@ -59,13 +59,13 @@ def conditions(problem: Problem, point: Point, units: Units, slacks: Array | Non
     return Conditions(y_bounds, point.lagrangian_gradient + y_bounds, problem.excess(point.rows, slacks), products)
 
 
-def error(problem: Problem, point: Point, units: Units, allowance: Allowance, slacks: Array | None = None) -> Array:
-    found = conditions(problem, point, units, slacks)
+def error(problem: Problem, point: Point, scales: Scales, allowance: Allowance, slacks: Array | None = None) -> Array:
+    found = conditions(problem, point, scales, slacks)
     return found.error(allowance, jnp.sum(jnp.abs(found.products)))
 
 
-def _bound_multipliers(problem: Problem, point: Point, units: Units) -> Array:
+def _bound_multipliers(problem: Problem, point: Point, scales: Scales) -> Array:
     """The multiplier of each bound: the part of the gradient that pushes on it, if it is near enough to push back."""
     box = problem.box
     push = -box.outward * point.lagrangian_gradient
-    return jnp.where((push > 0) & (push * units.metric_x >= box.distance(point.x)), push, 0.0)
+    return jnp.where((push > 0) & (push * scales.metric_x >= box.distance(point.x)), push, 0.0)

@@ -32,9 +32,9 @@ def pointwise(problem: Problem, point: Point, slack: Array) -> Certificate:
     return Certificate(point.x, point.y, point.lagrangian_gradient, -point.rows - slack, inner(point.y, slack))
 
 
-def with_box(problem: Problem, point: Point, y_bounds: Array) -> Certificate:
-    """The triple with the least q, for a method that keeps x in the box and so has no rows for it."""
-    box, triple = problem.box, pointwise(problem, point, problem.cones.project(-point.rows))
+def with_box(problem: Problem, point: Point, slack: Array, y_bounds: Array) -> Certificate:
+    """The triple for a method that keeps x in the box, and so has no rows for it."""
+    box, triple = problem.box, pointwise(problem, point, slack)
     pushes = box.by_side(y_bounds)
     return triple._replace(
         y=jnp.append(point.y, pushes),

@@ -9,8 +9,8 @@ from jax import Array
 from rhpe_jax._core.arrays import choose, count, epsilon, inner
 from rhpe_jax._core.layout import flatten
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.subproblem import Iterate, Prox, Request, extragradient
-from rhpe_jax._measures.units import Units
+from rhpe_jax._inner.subproblem import Iterate, Phase, Prox, Request, extragradient
+from rhpe_jax._measures.scales import Scales
 from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.methods import Certified
@@ -74,6 +74,10 @@ class CertifiedRule:
         """The bounds count from the paper's first step."""
         return fresh
 
+    def rescaled(self, state: CertifiedState, has_changed: Array) -> CertifiedState:
+        """The paper's norm is the user's."""
+        return state
+
     def _prox(self, state: CertifiedState, step: Array) -> Prox:
         return Prox(state.centre_x, state.centre_y, step, step)
 
@@ -84,14 +88,18 @@ class CertifiedRule:
     def _pointwise(self, state: CertifiedState, point: Point) -> Certificate:
         return certificate.pointwise(self.problem, point, jnp.maximum(-point.rows - state.centre_y / state.step, 0.0))
 
-    def request(self, state: CertifiedState, point: Point, units: Units) -> Request:
+    def request(self, state: CertifiedState, point: Point, scales: Scales) -> Request:
         zero = jnp.zeros_like(state.step)
         return Request(
             prox=self._prox(state, state.step / (1 - self.tau)),
-            smoothing=zero,
-            smoothing_ceiling=zero,
-            wall_multipliers=jnp.zeros_like(self.problem.box.limits),
-            exact=jnp.array(False),
+            growth_from=0.0,
+            most_growth=1.0,
+            phase=count(Phase.RECENTRED),
+            slacks=point.y,
+            regularisation=zero,
+            barrier=zero,
+            barrier_ceiling=zero,
+            bound_multipliers=jnp.zeros_like(self.problem.box.limits),
             relative_error=100 * epsilon(zero),
             good_enough=0.0,
             cut=0.0,
@@ -99,13 +107,13 @@ class CertifiedRule:
             searched=True,
         )
 
-    def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
+    def move(self, point: Point, request: Request, solution: Iterate, scales: Scales) -> Trial:
         new = self.problem.evaluate(solution.point.x, self.problem.project_dual(solution.point.y))
         moves = (solution.steps > 0) & new.is_finite
         one = jnp.ones_like(new.value)
         return Trial(choose(moves, new, point), one, moves, request.max_steps == 0)
 
-    def conclude(self, state: CertifiedState, b_step: BStep, units: Units) -> tuple[CertifiedState, Outcome]:
+    def conclude(self, state: CertifiedState, b_step: BStep, scales: Scales) -> tuple[CertifiedState, Outcome]:
         point, trial = b_step.start, b_step.trial
         x, y = extragradient(self.problem, self._prox(state, state.step), point)
         weight = state.weight + state.step

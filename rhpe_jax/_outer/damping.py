@@ -16,7 +16,7 @@ _KEPT_IF_SHORT, _KEPT_IF_CUT, _KEPT_IF_WHOLE = 0.8, 0.9, 0.3  # The share of the
 
 
 def learned(damping: Array, b_step: BStep) -> Array:
-    """For each variable, after a smoothed step."""
+    """For each variable, after an interior-point step."""
     start, model, trial = b_step.start, b_step.solution.point, b_step.trial
     missed = trial.point.gradient - start.gradient - trial.length * (model.gradient - start.gradient)
     secant = jnp.maximum(finite_or(missed * (missed / inner(missed, trial.point.x - start.x)), 0.0), 0.0)

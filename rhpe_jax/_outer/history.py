@@ -20,7 +20,7 @@ class History(NamedTuple):
 
     Attributes:
         stationarity, feasibility, complementarity: the residuals after the pass, in the user's units.
-        step_size: the paper's lambda. `Adaptive` gives it in the problem's own units.
+        step_size: the paper's lambda. `Adaptive` gives it in the problem's own scales.
         extragradient: whether the pass took an A-step.
         model_solve: whether it took a B-step.
         newton_steps: the Newton steps of that B-step.

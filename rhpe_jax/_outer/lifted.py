@@ -54,7 +54,8 @@ def _restated(problem: Problem, original: kinks.Original, controls: Controls, re
     falls_short = (status == Status.SOLVED) & (relative == 0) & (largest(*residuals) > absolute)
     status = jnp.where(falls_short, Status.STALLED, status)
     certificate = _certificate(problem, original, result, value, rows)
-    return result._replace(value=value, residuals=residuals, status=count(status), certificates=[certificate])
+    # The lifted problem's mean says nothing of the user's functions, so the pointwise triple stands in for it.
+    return result._replace(value=value, residuals=residuals, status=count(status), certificates=[certificate] * 2)
 
 
 def _borne_out(problem: Problem, original: kinks.Original, controls: Controls, result: Result, rows: Array) -> Array:
@@ -63,7 +64,7 @@ def _borne_out(problem: Problem, original: kinks.Original, controls: Controls, r
     y, unbounded = original.lifting.split_rows(result.y)[0], status == Status.UNBOUNDED
 
     def excess(z: Array) -> kinks.Excess:
-        return kinks.excess(problem, original, z, result.y, result.units, controls.tolerances.own)
+        return kinks.excess(problem, original, z, result.y, result.scales, controls.tolerances.own)
 
     def along_ray() -> tuple[Array, Array]:
         far = excess(z + kinks.far_along(z, result.direction))
@@ -84,7 +85,7 @@ def _borne_out(problem: Problem, original: kinks.Original, controls: Controls, r
 
 def _certificate(problem: Problem, original: kinks.Original, result: Result, value: Array, rows: Array) -> Certificate:
     """Its p is a subgradient, to within eps."""
-    (lifted,), lifting, size = result.certificates, original.lifting, original.lifting.variables
+    (lifted, _), lifting, size = result.certificates, original.lifting, original.lifting.variables
     on_rows, on_bounds = jnp.split(lifted.y, [problem.structure.row_count])
     y, pushes = lifting.split_rows(on_rows)[0], on_bounds.reshape(-1, lifted.x.size)[:, :size].ravel()
     broken = jnp.where(jnp.arange(rows.size) >= lifting.inequalities, rows, jnp.maximum(rows, 0.0))

@@ -12,9 +12,10 @@ from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._inner.newton import solve_model
+from rhpe_jax._inner.subproblem import Exit
 from rhpe_jax._linalg.model import Backend, Model, ModelAt
 from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
-from rhpe_jax._measures.units import Units, dwarfing, measure, stretched, unmeasured
+from rhpe_jax._measures.scales import Scales, balanced, dwarfing, grown, measure, stretched, unmeasured
 from rhpe_jax._outer import history
 from rhpe_jax._outer.adaptive import AdaptiveRule
 from rhpe_jax._outer.certificate import Certificate
@@ -27,11 +28,13 @@ from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, StepRule
 from rhpe_jax._outer.warm import Progress, with_floor_of_start, without_stale_multipliers
 from rhpe_jax._verdict import audit, monitor, proofs
 from rhpe_jax._verdict.monitor import Monitor, Pass
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
-from rhpe_jax._verdict.stopping import assess
+from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
+from rhpe_jax._verdict.stopping import Tolerances, assess, resolves_gap
 
 _FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
-_DEFLATION = 1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Exact steps regrow the rest.
+_DEFLATION = (
+    1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Active-set steps regrow the rest.
+)
 _DEFLATE_EVERY = 3  # Failed audits. Most failures have other causes, which sound multipliers help to mend.
 
 
@@ -57,15 +60,15 @@ class Result(NamedTuple):
     direction: Array
     certificates: list[Certificate]
     history: History | None
-    units: Units
+    scales: Scales
     progress: Progress
 
 
 class State(NamedTuple):
     point: Point
     rule: Any
-    units: Units
-    stale_units: Array
+    scales: Scales
+    stale_scales: Array
     allowance: Allowance
     monitor: Monitor
     is_warm: Array  # Whether the attempts so far stem from a warm start.
@@ -101,7 +104,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return is_new | (is_open(state) & (state.passes < controls.max_steps))
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
-    result = _result(problem, rule, last)
+    result = _result(problem, rule, last, controls.tolerances)
     if not may_have_domain:
         return last, result
     as_written = Problem(plan.structure, data).objective
@@ -124,19 +127,19 @@ def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[Sta
     model_at = plan.backend.models(problem, problem.box.clip(controls.first_point()[0]))
 
     def iteration(state: State) -> State:
-        model = model_at(state.point.x, state.units.length)
+        model = model_at(state.point.x, state.scales.length)
         state, already_solved = _measured(model, state, controls, rule)
-        point, units = state.point, state.units
+        point, scales = state.point, state.scales
 
         # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
-        request = rule.request(state.rule, point, units)
+        request = rule.request(state.rule, point, scales)
         request = request._replace(max_steps=jnp.where(already_solved, 0, request.max_steps))
-        solution = solve_model(model, point, request, units, state.allowance)
-        trial = rule.move(point, request, solution, units)
-        b_step = BStep(point, request, solution, trial, assess(model, trial.point, units, controls.tolerances))
+        solution = solve_model(model, point, request, scales, state.allowance)
+        trial = rule.move(point, request, solution, scales)
+        b_step = BStep(point, request, solution, trial, assess(model, trial.point, scales, controls.tolerances))
 
         # The A-step: if the point is close enough to the subproblem's solution, move the centre.
-        rule_state, outcome = rule.conclude(state.rule, b_step, units)
+        rule_state, outcome = rule.conclude(state.rule, b_step, scales)
 
         # The verdict: stop with an answer or a proof, or go on.
         verdict = monitor.update(state.monitor, _pass(model, state, b_step, outcome), rule.patience)
@@ -160,26 +163,30 @@ def is_open(state: State) -> Array:
 
 
 def _measured(model: Model, state: State, controls: Controls, rule: StepRule) -> tuple[State, Array]:
-    """The state with fresh units if its own are stale, and whether its point is a warm start that needs no step."""
-    first, point = ~state.units.measured, state.point
+    """The state with fresh scales if its own are stale, and whether its point is a warm start that needs no step."""
+    first, point = ~state.scales.measured, state.point
     is_warm, adapts = first & state.is_warm, controls.warm is not None and rule.retries
 
-    def measured() -> Units:
-        cold = with_floor_of_start(model, controls.x, controls.y, state.units) if adapts else state.units
-        return measure(model, point, choose(is_warm, cold, state.units))
+    def measured() -> Scales:
+        cold = with_floor_of_start(model, controls.x, controls.y, state.scales) if adapts else state.scales
+        new = measure(model, point, choose(is_warm, cold, state.scales))
+        return when(first & ~is_warm, lambda: balanced(model, point, new), new) if rule.retries else new
 
-    units = when(state.stale_units, measured, state.units)
-    kept = choose(is_warm, without_stale_multipliers(model, point, units), point) if adapts else point
-    state = state._replace(point=kept, units=units, allowance=choose(first, rough_allowance(units), state.allowance))
-    return state, _is_answer(model, kept, units, controls, is_warm)
+    scales = when(state.stale_scales, measured, state.scales)
+    kept = choose(is_warm, without_stale_multipliers(model, point, scales), point) if adapts else point
+    allowance = choose(first, rough_allowance(scales), state.allowance)
+    state = state._replace(
+        point=kept, rule=rule.rescaled(state.rule, state.stale_scales), scales=scales, allowance=allowance
+    )
+    return state, _is_answer(model, kept, scales, controls, is_warm)
 
 
 def _pass(model: Model, state: State, b_step: BStep, outcome: Outcome) -> Pass:
     return Pass(
         number=state.passes,
         model=model,
-        units=state.units,
-        remeasured=state.stale_units,
+        scales=state.scales,
+        remeasured=state.stale_scales,
         start=b_step.start,
         solution=b_step.solution,
         trial=b_step.trial.point,
@@ -193,13 +200,14 @@ def _pass(model: Model, state: State, b_step: BStep, outcome: Outcome) -> Pass:
 
 def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> State:
     assessment, work = b_step.assessment, Stats(outcome.extragradient, outcome.solved_model, b_step.solution.steps)
-    solution, taken = b_step.solution, jnp.minimum(b_step.trial.length, 1.0)
+    solution, wanted = b_step.solution, jnp.minimum(b_step.trial.length, 1.0) * b_step.solution.wanted
+    shifted, blocked = solution.exit == Exit.SHIFTED, solution.exit == Exit.BLOCKED
     entry = History(*assessment.residuals, outcome.step, *work)
     if plan.progress:
         history.show(state.passes, entry)
     return state._replace(
-        stale_units=assessment.stale_units | solution.jammed,
-        units=stretched(state.units, taken * solution.wanted, solution.jammed),
+        stale_scales=(assessment.stale_scales | blocked) & ~shifted,
+        scales=choose(shifted, grown(state.scales, *solution.shifts), stretched(state.scales, wanted, blocked)),
         allowance=assessment.strict,
         passes=state.passes + 1,
         stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),
@@ -210,37 +218,37 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
 def _audited(model_at: ModelAt, model: Model, trial: Point, state: State, controls: Controls) -> State:
     """A solve that is about to claim SOLVED goes on if its value can still fall."""
     best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
-    claim = best.point, best.y_bounds, state.units, controls.tolerances
+    claim = best.point, best.y_bounds, state.scales, controls.tolerances
     # This pass's model cannot vouch for the point of an earlier one.
     found = audit.audit(model_at, *claim, due & (jnp.any(best.point.x != trial.x) | audit.is_needed(model, *claim)))
     return state._replace(monitor=monitor.audited(state.monitor, found))
 
 
-def _is_answer(model: Model, point: Point, units: Units, controls: Controls, is_due: Array) -> Array:
+def _is_answer(model: Model, point: Point, scales: Scales, controls: Controls, is_due: Array) -> Array:
     """Whether a warm start is within the tolerances before any step."""
     if controls.warm is None:
         return jnp.array(False)
     tolerances = controls.tolerances
-    return when(is_due, lambda: assess(model, point, units, tolerances).error <= 1, jnp.array(False))
+    return when(is_due, lambda: assess(model, point, scales, tolerances).error <= 1, jnp.array(False))
 
 
 def _started(problem: Problem, rule: StepRule, controls: Controls, state: State) -> State:
     """From the user's start, from the audit's better point, or from the best point of an attempt that stalled."""
     verdict, best = state.monitor, state.monitor.best.point
-    first, doubted, stumbled = (verdict.status == status for status in (UNSTARTED, DOUBTED, STUMBLED))
-    kept = jnp.where(stumbled, 0.0, jnp.where(verdict.failed_audits % _DEFLATE_EVERY == 0, _DEFLATION, 1.0))
-    resumed = jnp.where(doubted, verdict.better_x, best.x), kept * best.y
-    point = finite_start(problem, *choose(doubted | stumbled, resumed, controls.first_point(state.is_warm)))
-    # A search for a feasible point is an attempt in whose units the objective is negligible.
-    least_value = jnp.where(first, 0.0, dwarfing(state.units.first_value))
-    fresh = rule.start(point, Opening(first & state.is_warm, doubted, stumbled))
+    first, after_audit, after_stall = (verdict.status == status for status in (UNSTARTED, AFTER_AUDIT, AFTER_STALL))
+    kept = jnp.where(after_stall, 0.0, jnp.where(verdict.failed_audits % _DEFLATE_EVERY == 0, _DEFLATION, 1.0))
+    resumed = jnp.where(after_audit, verdict.better_x, best.x), kept * best.y
+    point = finite_start(problem, *choose(after_audit | after_stall, resumed, controls.first_point(state.is_warm)))
+    # A search for a feasible point is an attempt in whose scales the objective is negligible.
+    least_value = jnp.where(first, 0.0, dwarfing(state.scales.first_value))
+    fresh = rule.start(point, Opening(first & state.is_warm, after_audit, after_stall))
     if (warm := controls.warm) is not None:
         fresh = choose(first & state.is_warm & warm.was_cut_off, rule.resumed(fresh, warm.rule), fresh)
     return state._replace(
         point=point,
         rule=fresh,
-        units=choose(doubted | stumbled, state.units, unmeasured(point, least_value)),
-        stale_units=jnp.array(True),
+        scales=choose(after_audit | after_stall, state.scales, unmeasured(point, least_value)),
+        stale_scales=jnp.array(True),
         monitor=monitor.opened(verdict, problem, point),
     )
 
@@ -248,13 +256,13 @@ def _started(problem: Problem, rule: StepRule, controls: Controls, state: State)
 def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
     x, y = controls.first_point()
     start = Point(x, y, jnp.zeros_like(x[0]), jnp.zeros_like(x), jnp.zeros_like(y), jnp.zeros_like(x))
-    units = unmeasured(start)
+    scales = unmeasured(start)
     return State(
         point=start,
         rule=rule.start(start, Opening()),
-        units=units,
-        stale_units=jnp.array(True),
-        allowance=rough_allowance(units),
+        scales=scales,
+        stale_scales=jnp.array(True),
+        allowance=rough_allowance(scales),
         monitor=monitor.unstarted(start, rule.retries),
         is_warm=jnp.array(False) if controls.warm is None else controls.warm.is_usable,
         passes=count(),
@@ -263,9 +271,10 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
     )
 
 
-def _result(problem: Problem, rule: StepRule, state: State) -> Result:
+def _result(problem: Problem, rule: StepRule, state: State, tolerances: Tolerances) -> Result:
     verdict, status = state.monitor, monitor.final_status(state.monitor)
     point, y_bounds, residuals, _ = verdict.best
+    status = count(jnp.where((status == Status.SOLVED) & ~resolves_gap(point, tolerances), Status.STALLED, status))
     proof = verdict.farkas, proofs.bound_forces(problem, point.x, verdict.farkas)
     y, proven_y_bounds = choose(status == Status.INFEASIBLE, proof, (point.y, y_bounds))
     return Result(
@@ -279,6 +288,6 @@ def _result(problem: Problem, rule: StepRule, state: State) -> Result:
         direction=jnp.where(status == Status.UNBOUNDED, verdict.ray, 0.0),
         certificates=rule.certificates(state.rule, state.point, point, y_bounds),
         history=state.history,
-        units=state.units,
+        scales=state.scales,
         progress=Progress(state.point.x - point.x, state.point.y - point.y, rule.saved(state.rule)),
     )

@@ -6,7 +6,7 @@ from jax import Array
 
 from rhpe_jax._core.problem import Point
 from rhpe_jax._inner.subproblem import Iterate, Request
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._verdict.stopping import Assessment
 
@@ -39,8 +39,8 @@ class Opening(NamedTuple):
     """Where an attempt's start comes from. If none holds, it is cold."""
 
     warm: Array | bool = False  # The user's earlier answer.
-    doubted: Array | bool = False  # A point that the audit found to be better.
-    stumbled: Array | bool = False  # The best point of an attempt that stalled.
+    after_audit: Array | bool = False  # A point that the audit found to be better.
+    after_stall: Array | bool = False  # The best point of an attempt that stalled.
 
 
 def saved_size(variables: int) -> int:
@@ -59,14 +59,17 @@ class StepRule(Protocol):
 
     def resumed(self, fresh: Any, saved: Array) -> Any: ...
 
-    def request(self, state: Any, point: Point, units: Units) -> Request:
+    def rescaled(self, state: Any, has_changed: Array) -> Any:
+        """Called before each pass, with whether the scales are new."""
+
+    def request(self, state: Any, point: Point, scales: Scales) -> Request:
         """The B-step's subproblem, and how well to solve it."""
 
-    def move(self, point: Point, request: Request, solution: Iterate, units: Units) -> Trial:
+    def move(self, point: Point, request: Request, solution: Iterate, scales: Scales) -> Trial:
         """The B-step's new point, on the true functions."""
 
-    def conclude(self, state: Any, b_step: BStep, units: Units) -> tuple[Any, Outcome]:
+    def conclude(self, state: Any, b_step: BStep, scales: Scales) -> tuple[Any, Outcome]:
         """Takes the A-step if it is due, and sets the next lambda."""
 
     def certificates(self, state: Any, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
-        """The pointwise triple, then the ergodic one if the rule keeps it."""
+        """The pointwise triple, then the ergodic one."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from rhpe_jax._core.problem import Point
 from rhpe_jax._linalg.model import Model
-from rhpe_jax._measures.units import Units, measure, unmeasured
+from rhpe_jax._measures.scales import Scales, measure, unmeasured
 
 
 class Progress(NamedTuple):
@@ -26,15 +26,15 @@ class Warm(NamedTuple):
     rule: Array
 
 
-def with_floor_of_start(model: Model, x: Array, y: Array, units: Units) -> Units:
+def with_floor_of_start(model: Model, x: Array, y: Array, scales: Scales) -> Scales:
     """At an answer many rows are tight and many variables 0, which hides their scales. The user's start shows them."""
     cold = model.problem.evaluate(model.problem.box.clip(x), y)
-    return units._replace(floor=jnp.where(cold.is_finite, measure(model, cold, unmeasured(cold)).floor, 0.0))
+    return scales._replace(floor=jnp.where(cold.is_finite, measure(model, cold, unmeasured(cold)).floor, 0.0))
 
 
-def without_stale_multipliers(model: Model, point: Point, units: Units) -> Point:
+def without_stale_multipliers(model: Model, point: Point, scales: Scales) -> Point:
     """A row that the new data leave slack by more than the variables' lengths can reach is no longer active."""
     problem = model.problem
-    stale = jnp.where(problem.cones.is_plain & ~problem.is_equality & (point.rows < -units.row / 2), point.y, 0.0)
+    stale = jnp.where(problem.cones.is_plain & ~problem.is_equality & (point.rows < -scales.row / 2), point.y, 0.0)
     gradient = point.lagrangian_gradient - model.jacobian.transposed_times(stale)
     return point._replace(y=point.y - stale, lagrangian_gradient=gradient)

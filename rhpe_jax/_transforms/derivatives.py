@@ -11,13 +11,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from rhpe_jax._analysis.meshes import staged
 from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest, spread
-from rhpe_jax._core.cones.cone import Frame
+from rhpe_jax._core.cones.cone import Basis
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import shared, varying_axes, while_loop
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._linalg.model import stiff_solver
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 from rhpe_jax._native.call import natively
 from rhpe_jax._outer.controls import Controls
 from rhpe_jax._outer.loop import Plan, Result
@@ -30,11 +30,11 @@ _ROUNDINGS = 16
 
 
 class _ActiveSet(NamedTuple):
-    frame: Frame
-    rows: Array  # The coordinates in that frame that hold with a positive price,
-    compliance: Array  # and how far they give way. It is 0 but on the curved part of a cone.
-    pinned: Array  # The variables that a bound holds,
-    walls: Array  # and which bound that is.
+    basis: Basis
+    rows: Array  # The coordinates in that basis that hold with a positive multiplier,
+    inverse_weights: Array  # and how far they give way. It is 0 but on the curved part of a cone.
+    held: Array  # The variables that a bound holds,
+    is_bound: Array  # and which bound that is.
 
 
 class _Refinement(NamedTuple):
@@ -85,8 +85,8 @@ def _nan_unless_zero(solved: Array, tangent: Array) -> Array:
 def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: Result) -> dict[str, Array]:
     problem, (leaves, tree), size = Problem(plan.structure, data), jax.tree.flatten(data), result.x.size
     box, fixed = problem.box, lax.stop_gradient(result)
-    active = _active_set(problem, result, fixed.units)
-    free = jnp.append(~active.pinned, active.rows)
+    active = _active_set(problem, result, fixed.scales)
+    free = jnp.append(~active.held, active.rows)
     z = jnp.append(result.x + _hair(plan, lax.stop_gradient(data), fixed, active), result.y)
 
     def conditions(problem: Problem, z: Array) -> Array:
@@ -95,7 +95,7 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
 
     def of_data(changed: dict[int, Array]) -> tuple[Array, Array, Array]:
         new = Problem(plan.structure, jax.tree.unflatten(tree, [changed.get(i, v) for i, v in enumerate(leaves)]))
-        return conditions(new, z), new.objective(result.x), box.both(jnp.where(active.walls, new.box.limits, 0.0))
+        return conditions(new, z), new.objective(result.x), box.both(jnp.where(active.is_bound, new.box.limits, 0.0))
 
     by_point = problem.linearize(functools.partial(conditions, problem), z)
     change, by_value, carried = problem.linearize(of_data, {i: leaves[i] for i in moving})(moving)
@@ -111,28 +111,26 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
         return z if problem.cones.are_plain else jnp.append(z[:size], turn(z[size:]))
 
     def kkt_matrix(dz: Array) -> Array:
-        """With the multipliers in the frame."""
-        image = turned(active.frame.into, by_point(turned(active.frame.out_of, restricted(dz))))
-        return restricted(image if problem.cones.are_plain else image - jnp.pad(active.compliance, (size, 0)) * dz)
+        """With the multipliers in the basis."""
+        image = turned(active.basis.into, by_point(turned(active.basis.out_of, restricted(dz))))
+        return restricted(image if problem.cones.are_plain else image - jnp.pad(active.inverse_weights, (size, 0)) * dz)
 
     at_answer = lax.stop_gradient((data, z))
 
     def solve(matrix: LinearMap, right_side: Array) -> Array:
         def refined(right_side: Array) -> Array:
-            return _refine(_regularised(plan, *at_answer, active, fixed.units), fixed.units, matrix, right_side)
+            return _refine(_regularised(plan, *at_answer, active, fixed.scales), fixed.scales, matrix, right_side)
 
         # Side by side, the columns of a Jacobian share one factorisation.
         return natively(jax.jit(refined), in_turn=False)(right_side)
 
     dz = restricted(
-        lax.custom_linear_solve(kkt_matrix, restricted(turned(active.frame.into, -change)), solve, symmetric=True)
+        lax.custom_linear_solve(kkt_matrix, restricted(turned(active.basis.into, -change)), solve, symmetric=True)
     )
     # It is the same on each device, but its type is that of the data.
-    dz = shared(lax.pmean, turned(active.frame.out_of, dz), z)
+    dz = shared(lax.pmean, turned(active.basis.out_of, dz), z)
     tangents = {"x": dz[:size] + carried, "y": dz[size:], "value": by_value}
-    return tangents | (
-        {"y_bounds": -jnp.where(active.pinned, (change + by_point(dz))[:size], 0.0)} if box.sides else {}
-    )
+    return tangents | ({"y_bounds": -jnp.where(active.held, (change + by_point(dz))[:size], 0.0)} if box.sides else {})
 
 
 def _hair(plan: Plan, data: Data, result: Result, active: _ActiveSet) -> Array:
@@ -142,42 +140,42 @@ def _hair(plan: Plan, data: Data, result: Result, active: _ActiveSet) -> Array:
     """
     problem, x = Problem(plan.structure, data), result.x
     box = problem.box
-    inward = -box.net(jnp.where(active.walls & box.walls, box.room(x) - box.distance(x), 0.0))
+    inward = -box.net(jnp.where(active.is_bound & box.is_bound, box.slack(x) - box.distance(x), 0.0))
     if plan.structure.is_quadratic:
         return inward
-    sizes = jnp.where(x == 0, result.units.length, jnp.abs(x))
-    move = jnp.where(active.pinned, inward, box.nudged(x, _ROUNDINGS * epsilon(x) * spread(x) * sizes) - x)
+    sizes = jnp.where(x == 0, result.scales.length, jnp.abs(x))
+    move = jnp.where(active.held, inward, box.nudged(x, _ROUNDINGS * epsilon(x) * spread(x) * sizes) - x)
     return jnp.where(problem.evaluate(x + move, result.y).is_finite, move, inward)
 
 
-def _active_set(problem: Problem, result: Result, units: Units) -> _ActiveSet:
+def _active_set(problem: Problem, result: Result, scales: Scales) -> _ActiveSet:
     box = problem.box
-    frame, compliance = problem.face_at_answer(
-        result.y, jnp.maximum(problem.rows(result.x), -problem.far), units.metric_y
+    basis, inverse_weights = problem.face_at_answer(
+        result.y, jnp.maximum(problem.rows(result.x), -problem.far), scales.metric_y
     )
-    walls = (box.outward * result.y_bounds > 0) | (box.fixed & (result.y_bounds == 0) & (box.outward < 0))
-    return _ActiveSet(frame, compliance < jnp.inf, finite_or(compliance, 0.0), box.either(walls), walls)
+    is_bound = (box.outward * result.y_bounds > 0) | (box.fixed & (result.y_bounds == 0) & (box.outward < 0))
+    return _ActiveSet(basis, inverse_weights < jnp.inf, finite_or(inverse_weights, 0.0), box.either(is_bound), is_bound)
 
 
-def _regularised(plan: Plan, data: Data, z: Array, active: _ActiveSet, units: Units) -> LinearMap:
+def _regularised(plan: Plan, data: Data, z: Array, active: _ActiveSet, scales: Scales) -> LinearMap:
     """Solves the KKT system with the proximal terms added, which make it regular whatever the rank of J or H."""
-    problem, (x, y) = Problem(plan.structure, data), jnp.split(z, [active.pinned.size])
-    model, step = plan.backend.models(problem, x)(x, units.length), 0.1 * epsilon(x) ** -0.5
-    weights = jnp.where(active.rows, 1 / (1 / (step * units.metric_y) + active.compliance), 0.0)
-    diagonal = jnp.where(active.pinned, epsilon(x) ** -2, 1 / step) / units.metric_x
-    solve = stiff_solver(model, y, Weights(weights, active.frame), diagonal, active.pinned)
+    problem, (x, y) = Problem(plan.structure, data), jnp.split(z, [active.held.size])
+    model, step = plan.backend.models(problem, x)(x, scales.length), 0.1 * epsilon(x) ** -0.5
+    weights = jnp.where(active.rows, 1 / (1 / (step * scales.metric_y) + active.inverse_weights), 0.0)
+    diagonal = jnp.where(active.held, epsilon(x) ** -2, 1 / step) / scales.metric_x
+    solve = stiff_solver(model, y, Weights(weights, active.basis), diagonal, active.held)
 
     def apply(right_side: Array) -> Array:
         force, shift = jnp.split(right_side, [x.size])
-        dx = solve(force + model.jacobian.transposed_times(active.frame.out_of(weights * shift)))
-        return jnp.append(dx, weights * (active.frame.into(model.jacobian.times(dx)) - shift))
+        dx = solve(force + model.jacobian.transposed_times(active.basis.out_of(weights * shift)))
+        return jnp.append(dx, weights * (active.basis.into(model.jacobian.times(dx)) - shift))
 
     return apply
 
 
-def _refine(approximate: LinearMap, units: Units, matrix: LinearMap, right_side: Array) -> Array:
+def _refine(approximate: LinearMap, scales: Scales, matrix: LinearMap, right_side: Array) -> Array:
     """Iterative refinement, which here is the proximal point method, for as long as its corrections shrink."""
-    scale = jnp.append(units.length, units.value / units.row)
+    scale = jnp.append(scales.length, scales.value / scales.row)
 
     def correct(old: _Refinement) -> _Refinement:
         correction = approximate(right_side - matrix(old.answer))
@@ -185,6 +183,6 @@ def _refine(approximate: LinearMap, units: Units, matrix: LinearMap, right_side:
         more = (size < 0.99 * old.last_size) & (size > epsilon(size) ** 0.6 * largest(answer / scale))
         return _Refinement(answer, size, jnp.where(more, old.remaining - 1, 0))
 
-    unknown, remaining = jnp.full_like(units.value, jnp.inf), jnp.full_like(units.value, _REFINEMENTS, int)
+    unknown, remaining = jnp.full_like(scales.value, jnp.inf), jnp.full_like(scales.value, _REFINEMENTS, int)
     first = _Refinement(jnp.zeros_like(right_side), unknown, remaining)
     return while_loop(lambda refinement: refinement.remaining > 0, correct, first).answer

@@ -21,7 +21,7 @@ from rhpe_jax._core.control_flow import guarded_loop, packed_while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, ModelAt, stiff_solver
 from rhpe_jax._linalg.solvers import conjugate_gradients
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 from rhpe_jax._verdict import drift
 from rhpe_jax._verdict.stopping import Tolerances
 
@@ -29,7 +29,7 @@ _VALUE_TOLERANCES = 10  # The value may be off by this many tolerances.
 _ITERATIONS, _RESIDUAL = 20, 1e-3  # Of conjugate gradients, which need about one for each hidden direction.
 _RESOLUTION = 1.3  # Curvature below epsilon to this power, beside the diagonal, is taken for exact dependence.
 _REACH = 0.2  # The audit looks as far as |x| over epsilon to this power.
-_TRESPASS = 0.01  # How far past a slack constraint it looks, in units. One that is barely slack must not stop it.
+_TRESPASS = 0.01  # How far past a slack constraint it looks, in scales. One that is barely slack must not stop it.
 _VALUE_ROUNDINGS = 4
 _GAP_NOISE = 0.01  # The share of the worst case that counts, since roundings mostly cancel.
 _STIFFNESS = 10  # Of the active rows. Any is valid, and more would cost the factor its digits.
@@ -49,8 +49,8 @@ class _Constraints(NamedTuple):
 
     y: Array
     y_bounds: Array
-    met_rows: Array  # These have no price, but an earlier look ran into them,
-    met_walls: Array  # as it did into a bound of these variables.
+    met_rows: Array  # These have no multiplier, but an earlier look ran into them,
+    met_bounds: Array  # as it did into a bound of these variables.
 
 
 class _Look(NamedTuple):
@@ -83,26 +83,30 @@ class _Scan(NamedTuple):
     going: Array
 
 
-def is_needed(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
+def is_needed(model: Model, point: Point, y_bounds: Array, scales: Scales, tolerances: Tolerances) -> Array:
     """False if the residual is too small to matter, by the model that led to this point."""
     noise, residual = epsilon(point.x), jnp.abs(point.lagrangian_gradient + y_bounds)
-    most = inner(residual + noise * model.hessian.sizes(jnp.abs(point.x)), units.extent(point.x)) * noise**-_REACH
+    most = inner(residual + noise * model.hessian.sizes(jnp.abs(point.x)), scales.extent(point.x)) * noise**-_REACH
     excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(_forces(model, point))
-    may_fall = most > _allowance(model, point, y_bounds, units, tolerances)
-    return excused | may_fall | jnp.any(drift.drifted(point.x, units))
+    may_fall = most > _allowance(model, point, y_bounds, scales, tolerances)
+    return excused | may_fall | jnp.any(drift.drifted(point.x, scales))
 
 
-def audit(model_at: ModelAt, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances, due: Array) -> Audit:
+def audit(
+    model_at: ModelAt, point: Point, y_bounds: Array, scales: Scales, tolerances: Tolerances, due: Array
+) -> Audit:
     """Costs nothing unless it is `due`."""
 
     def look(old: _Look) -> _Look:
         # The loop's model may be of a point far away. As a preconditioner it would hide the soft directions.
-        model, priced = model_at(point.x, units.length), point._replace(y=old.constraints.y)
+        model, reweighted = model_at(point.x, scales.length), point._replace(y=old.constraints.y)
         forces = _forces(model, point)
-        allowance = _allowance(model, priced, old.constraints.y_bounds, units, tolerances)
-        new = _look(model, priced, _face(model, priced, old.constraints, forces, units), units, allowance, old)
-        nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, units)), given, count())
-        return choose(drift.blurs_value(model, point, forces, units, _value_tolerance(point, tolerances)), nearer, new)
+        allowance = _allowance(model, reweighted, old.constraints.y_bounds, scales, tolerances)
+        new = _look(
+            model, reweighted, _face(model, reweighted, old.constraints, forces, scales), scales, allowance, old
+        )
+        nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, scales)), given, count())
+        return choose(drift.blurs_value(model, point, forces, scales, _value_tolerance(point, tolerances)), nearer, new)
 
     given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(point.x.shape, bool))
     first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, count(jnp.where(due, _LOOKS, 0)))
@@ -117,10 +121,10 @@ def _value_tolerance(point: Point, tolerances: Tolerances, largest_scale: Array 
     return _VALUE_TOLERANCES * tolerances.own * jnp.minimum(1 + jnp.abs(point.value), largest_scale)
 
 
-def _allowance(model: Model, point: Point, y_bounds: Array, units: Units, tolerances: Tolerances) -> Array:
+def _allowance(model: Model, point: Point, y_bounds: Array, scales: Scales, tolerances: Tolerances) -> Array:
     """How far the Lagrangian may fall. Its distance from f uses up a part."""
-    size, to_wall = jnp.abs(point.x), jnp.min(model.problem.box.distance(point.x), 0, initial=model.problem.far)
-    tolerance = _value_tolerance(point, tolerances, size.size * jnp.maximum(units.value, units.first_value))
+    size, to_bound = jnp.abs(point.x), jnp.min(model.problem.box.distance(point.x), 0, initial=model.problem.far)
+    tolerance = _value_tolerance(point, tolerances, size.size * jnp.maximum(scales.value, scales.first_value))
     rounding = epsilon(size) * size
     push, spring = jnp.abs(model.jacobian.transposed_times(point.y) + y_bounds), model.hessian.sizes(rounding)
     # What the constraints push with turns the rounding of x into a change of the value. But a stiff objective pushes
@@ -128,49 +132,52 @@ def _allowance(model: Model, point: Point, y_bounds: Array, units: Units, tolera
     blur = _VALUE_ROUNDINGS * jnp.maximum(push - 2 * _VALUE_ROUNDINGS * spring, 0.0) + spring / 4
     # Huge multipliers that cancel turn the rows' rounding into a gap that could hide anything.
     blur -= _GAP_NOISE * jnp.maximum(model.jacobian.column_sizes(jnp.abs(point.y)) - push, 0.0)
-    gap = inner(jnp.abs(y_bounds), to_wall) - inner(point.y, point.rows)
+    gap = inner(jnp.abs(y_bounds), to_bound) - inner(point.y, point.rows)
     return tolerance + inner(blur, rounding) - jnp.abs(gap)
 
 
-def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, units: Units) -> _Face:
-    noise, (frame, compliance) = epsilon(point.x), model.problem.face_at_answer(point.y, point.rows, units.metric_y)
-    flat = noise * forces / units.extent(point.x) + noise**_RESOLUTION * model.hessian.diagonal()
-    compliance = jnp.where(constraints.met_rows, 0.0, compliance)
+def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, scales: Scales) -> _Face:
+    noise, (basis, inverse_weights) = (
+        epsilon(point.x),
+        model.problem.face_at_answer(point.y, point.rows, scales.metric_y),
+    )
+    flat = noise * forces / scales.extent(point.x) + noise**_RESOLUTION * model.hessian.diagonal()
+    inverse_weights = jnp.where(constraints.met_rows, 0.0, inverse_weights)
     return _Face(
-        held=(constraints.y_bounds != 0) | constraints.met_walls | model.problem.box.fixed,
-        weights=Weights(1 / (1 / (_STIFFNESS * units.metric_y) + compliance), frame),
-        diagonal=flat + noise**2 / units.metric_x,
+        held=(constraints.y_bounds != 0) | constraints.met_bounds | model.problem.box.fixed,
+        weights=Weights(1 / (1 / (_STIFFNESS * scales.metric_y) + inverse_weights), basis),
+        diagonal=flat + noise**2 / scales.metric_x,
     )
 
 
-def _look(model: Model, point: Point, face: _Face, units: Units, allowance: Array, old: _Look) -> _Look:
-    problem, newton = model.problem, _newton_step(model, point, face, units)
-    to_rows, to_walls = _crossings(problem, point, face, newton, units)
-    reach = epsilon(point.x) ** _REACH * newton.step / jnp.maximum(units.extent(point.x), units.length)
-    longest = 1 / (largest(to_rows, to_walls, reach) + tiny(reach))
-    length, decrease = _follow(problem, point, face, newton, longest, units)
+def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Array, old: _Look) -> _Look:
+    problem, newton = model.problem, _newton_step(model, point, face, scales)
+    to_rows, to_bounds = _crossings(problem, point, face, newton, scales)
+    reach = epsilon(point.x) ** _REACH * newton.step / jnp.maximum(scales.extent(point.x), scales.length)
+    longest = 1 / (largest(to_rows, to_bounds, reach) + tiny(reach))
+    length, decrease = _follow(problem, point, face, newton, longest, scales)
 
-    y, y_bounds, met_rows, met_walls = old.constraints
-    y += jnp.where(met_rows, 0.0, face.weights.times(newton.rate))
+    y, y_bounds, met_rows, met_bounds = old.constraints
+    y = y + jnp.where(met_rows, 0.0, face.weights.times(newton.rate))
     freed_rows = problem.cones.is_plain & ~problem.is_equality & (y < 0)
-    freed_walls = (newton.left * y_bounds > 0) & ~problem.box.fixed
+    freed_bounds = (newton.left * y_bounds > 0) & ~problem.box.fixed
     # A constraint matters if it cuts a promising step short, and is among the first to do so.
     first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, _AMONG_FIRST / longest), jnp.inf)
-    new_rows, new_walls = to_rows > first, problem.box.either(to_walls > first)
+    new_rows, new_bounds = to_rows > first, problem.box.either(to_bounds > first)
     constraints = _Constraints(
         jnp.where(freed_rows, 0.0, y),
-        jnp.where(freed_walls | (y_bounds == 0), 0.0, -newton.left),
+        jnp.where(freed_bounds | (y_bounds == 0), 0.0, -newton.left),
         met_rows | new_rows,
-        met_walls | new_walls,
+        met_bounds | new_bounds,
     )
 
-    passed, settled = decrease <= allowance, every(~freed_rows, ~freed_walls, ~new_rows, ~new_walls)
+    passed, settled = decrease <= allowance, every(~freed_rows, ~freed_bounds, ~new_rows, ~new_bounds)
     is_sure = newton.converged & settled & (largest(reach) <= first)
     found = Audit(passed, is_sure, finite_or(point.x + length * newton.step, point.x))
     return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0))
 
 
-def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> _Newton:
+def _newton_step(model: Model, point: Point, face: _Face, scales: Scales) -> _Newton:
     problem, jacobian, noise = model.problem, model.jacobian, epsilon(point.x)
     # The solve has chased the gradient's round-off at this point, so it is taken afresh a few roundings away.
     beside = problem.box.clip(point.x + jnp.where(face.held, 0.0, 4 * noise * scramble(point.x) * point.x))
@@ -182,12 +189,12 @@ def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> _Newt
         stiff = jacobian.transposed_times(face.weights.times(jacobian.times(step)))
         return finite_or(curvature(step), 0.0) + stiff + face.diagonal * step
 
-    diagonal = face.diagonal + jnp.where(face.held, noise**-2, 10 * noise) / units.metric_x
+    diagonal = face.diagonal + jnp.where(face.held, noise**-2, 10 * noise) / scales.metric_x
     solve = stiff_solver(model, point.y, face.weights, diagonal, face.held)
 
     def precondition(force: Array) -> Array:
         # A Hessian that is slightly indefinite has no factor.
-        return finite_or(solve(force), force * units.metric_x)
+        return finite_or(solve(force), force * scales.metric_x)
 
     search = conjugate_gradients(
         lambda step: jnp.where(face.held, 0.0, change(step)),
@@ -202,15 +209,15 @@ def _newton_step(model: Model, point: Point, face: _Face, units: Units) -> _Newt
     return _Newton(step, jacobian.times(step), inner(gradient, step), left, search.converged)
 
 
-def _crossings(problem: Problem, point: Point, face: _Face, newton: _Newton, units: Units) -> tuple[Array, Array]:
-    """For each slack row and each wall, how many times over the step covers the way to it."""
+def _crossings(problem: Problem, point: Point, face: _Face, newton: _Newton, scales: Scales) -> tuple[Array, Array]:
+    """For each slack row and each bound, how many times over the step covers the way to it."""
     box, is_slack = problem.box, problem.cones.is_plain & (face.weights.values == 0)
-    to_rows = jnp.where(is_slack, jnp.maximum(newton.rate, 0.0), 0.0) / (jnp.abs(point.rows) + _TRESPASS * units.row)
-    return to_rows, jnp.maximum(box.outward * newton.step, 0.0) / (box.distance(point.x) + _TRESPASS * units.length)
+    to_rows = jnp.where(is_slack, jnp.maximum(newton.rate, 0.0), 0.0) / (jnp.abs(point.rows) + _TRESPASS * scales.row)
+    return to_rows, jnp.maximum(box.outward * newton.step, 0.0) / (box.distance(point.x) + _TRESPASS * scales.length)
 
 
 def _follow(
-    problem: Problem, point: Point, face: _Face, newton: _Newton, longest: Array, units: Units
+    problem: Problem, point: Point, face: _Face, newton: _Newton, longest: Array, scales: Scales
 ) -> tuple[Array, Array]:
     """The best multiple of the step up to `longest`, and how far the Lagrangian falls there."""
     step, length = newton.step, jnp.minimum(1.0, longest)
@@ -225,7 +232,7 @@ def _follow(
 
         scan = _scan(slope_after, newton.slope, length, longest)
         length, decrease, furthest = scan.length, jnp.maximum(decrease, scan.decrease), jnp.maximum(length, scan.length)
-    negligible = largest(furthest * step / units.extent(point.x)) <= epsilon(step)
+    negligible = largest(furthest * step / scales.extent(point.x)) <= epsilon(step)
     return length, jnp.where(negligible, 0.0, decrease)
 
 

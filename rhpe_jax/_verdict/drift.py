@@ -12,7 +12,7 @@ from rhpe_jax._core.arrays import epsilon, inner, largest, scramble
 from rhpe_jax._core.control_flow import alike, while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 
 _FAR = 0.25  # A variable has drifted once it is its first length over epsilon to this power.
 _PULL = 0.1  # The share of an idle variable that is kept. A smaller move would be rounded in the same way.
@@ -26,41 +26,41 @@ class _Walk(NamedTuple):
     falls: Array
 
 
-def drifted(x: Array, units: Units) -> Array:
-    return jnp.abs(x) > epsilon(x) ** -_FAR * units.first_length
+def drifted(x: Array, scales: Scales) -> Array:
+    return jnp.abs(x) > epsilon(x) ** -_FAR * scales.first_length
 
 
-def pulled_back(x: Array, units: Units) -> Array:
-    return jnp.where(drifted(x, units), jnp.sign(x) * units.first_length, x)
+def pulled_back(x: Array, scales: Scales) -> Array:
+    return jnp.where(drifted(x, scales), jnp.sign(x) * scales.first_length, x)
 
 
-def blurs_value(model: Model, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
-    jumps = _jumps(model, point, forces, units, tolerance)
+def blurs_value(model: Model, point: Point, forces: Array, scales: Scales, tolerance: Array) -> Array:
+    jumps = _jumps(model, point, forces, scales, tolerance)
     if model.problem.structure.is_quadratic:
         return jumps
-    return jumps | _falls_on_the_way_back(model.problem, point, forces, units, tolerance)
+    return jumps | _falls_on_the_way_back(model.problem, point, forces, scales, tolerance)
 
 
-def _rounding(x: Array, units: Units) -> Array:
+def _rounding(x: Array, scales: Scales) -> Array:
     """The most that rounding could do to the value. A larger change is the function's own."""
-    return _ROUNDINGS * epsilon(x) * largest(x / units.first_length) * units.first_value
+    return _ROUNDINGS * epsilon(x) * largest(x / scales.first_length) * scales.first_value
 
 
-def _jumps(model: Model, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
+def _jumps(model: Model, point: Point, forces: Array, scales: Scales, tolerance: Array) -> Array:
     """Moves the drifted variables in a way that should not matter, and sees if f changes as rounding would make it."""
     x, noise = point.x, epsilon(point.x)
     idle = (forces + model.hessian.diagonal() * jnp.abs(x)) * jnp.abs(x) <= _PULL * tolerance
-    moved = jnp.where(drifted(x, units), x * jnp.where(idle, _PULL, 1 + 4 * noise * scramble(x)), x)
+    moved = jnp.where(drifted(x, scales), x * jnp.where(idle, _PULL, 1 + 4 * noise * scramble(x)), x)
     change = jnp.abs(model.problem.objective(model.problem.box.clip(moved)) - point.value)
-    return jnp.any(moved != x) & (change > tolerance) & (change < _rounding(x, units))
+    return jnp.any(moved != x) & (change > tolerance) & (change < _rounding(x, scales))
 
 
-def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, units: Units, tolerance: Array) -> Array:
+def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, scales: Scales, tolerance: Array) -> Array:
     """Whether the Lagrangian ever falls faster than its slope at x allows, and by as little as rounding would.
 
     Far enough out, small terms are absorbed whole and the values look smooth. They are jagged where those terms return.
     """
-    home = problem.box.clip(pulled_back(point.x, units))
+    home = problem.box.clip(pulled_back(point.x, scales))
     way = point.x - home
     slope = inner(point.lagrangian_gradient, way)
     slack = tolerance + 8 * epsilon(way) * inner(forces, jnp.abs(point.x))
@@ -69,7 +69,9 @@ def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, units:
         x = problem.box.clip(home + (share := _STRIDE * old.share) * way)
         value = problem.objective(x) + inner(point.y, jnp.where(point.y == 0, 0.0, problem.rows(x)))
         least = old.value + (share - old.share) * slope - slack - _ROUNDINGS * epsilon(x) * jnp.abs(old.value)
-        return _Walk(share, value, (value < least) & (value > least - _rounding(point.x, units)))
+        return _Walk(share, value, (value < least) & (value > least - _rounding(point.x, scales)))
 
     first = _Walk(jnp.ones_like(slope), point.value + inner(point.y, point.rows), jnp.array(False))
-    return while_loop(lambda old: ~old.falls & drifted(old.share * way, units).any(), stride, alike(first, point)).falls
+    return while_loop(
+        lambda old: ~old.falls & drifted(old.share * way, scales).any(), stride, alike(first, point)
+    ).falls

@@ -11,7 +11,7 @@ from rhpe_jax._core.arrays import epsilon, every, finite_or, inner, largest, scr
 from rhpe_jax._core.box import Box
 from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Problem
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 
 _TOLERANCES = 10  # How many a lifted value may be from the true one.
 _APPROACHES = 3  # Newton steps towards a kink. One is enough for an affine argument that no bound stops.
@@ -45,7 +45,7 @@ class Excess(NamedTuple):
     below: Array  # Of the Lagrangian. It is never lower if the lifted problem is a relaxation.
 
 
-def excess(problem: Problem, original: Original, z: Array, y: Array, units: Units, tolerance: Array) -> Excess:
+def excess(problem: Problem, original: Original, z: Array, y: Array, scales: Scales, tolerance: Array) -> Excess:
     """`y` has the multipliers of all the lifted problem's rows."""
     lifting, is_users = original.lifting, jnp.arange(z.size) < original.lifting.variables
 
@@ -53,18 +53,18 @@ def excess(problem: Problem, original: Original, z: Array, y: Array, units: Unit
         return jnp.append(value, lifting.split_rows(rows)[0])
 
     relaxed, slope = problem.value_and_linearize(lambda z: outputs(problem.objective(z), problem.rows(z)), z)
-    moves = jnp.where(is_users, 0.0, units.length), jnp.where(is_users, 0.0, jnp.abs(z)), scramble(z) * z
+    moves = jnp.where(is_users, 0.0, scales.length), jnp.where(is_users, 0.0, jnp.abs(z)), scramble(z) * z
     effect, kinked, blur = finite_or(jnp.abs(jax.vmap(slope)(jnp.stack(moves))), 0.0)
     x, size = z[: lifting.variables], finite_or(jnp.abs(relaxed), 0.0)
-    beside = original.box.nudged(x, _NEARBY * scramble(x) * units.length[: x.size])
+    beside = original.box.nudged(x, _NEARBY * scramble(x) * scales.length[: x.size])
     true, nearby = lax.map(lambda x: jnp.append(*original(x)[:2]), jnp.stack([x, beside]))
     # The lifted variables' lengths are guesses, so the user's own functions must show terms that are as large.
     terms = 1 + size + kinked + finite_or(jnp.abs(nearby - true) / _NEARBY, 0.0)
-    allowed = _TOLERANCES * tolerance * jnp.minimum(effect + outputs(units.value, units.row), terms)
+    allowed = _TOLERANCES * tolerance * jnp.minimum(effect + outputs(scales.value, scales.row), terms)
     allowed += _ROUNDINGS * epsilon(z) * (blur + size)
 
     above = (true - jnp.where(jnp.arange(true.size) == 0, relaxed, jnp.maximum(relaxed, 0.0))) / allowed
-    weights = jnp.abs(outputs(jnp.ones_like(units.value), y))
+    weights = jnp.abs(outputs(jnp.ones_like(scales.value), y))
     gap = jnp.abs(inner(y, jnp.where(y == 0, 0.0, problem.rows(z))))
     below = inner(weights, jnp.where(weights == 0, 0.0, relaxed - true)) / (inner(weights, allowed) + gap)
     return Excess(above[0], jnp.max(above[1:], initial=0.0), below)
@@ -89,10 +89,12 @@ def bends_down(original: Original, x: Array, y: Array) -> Array:
 
     A kink that counts against its own shape may be cancelled by another, as in a softplus. So the slopes decide.
     """
-    prices = jax.grad(lambda nudges: original.lagrangian(x, y, nudges))(original.no_nudges(x))
+    multipliers = jax.grad(lambda nudges: original.lagrangian(x, y, nudges))(original.no_nudges(x))
     found = jnp.array(False)
-    for index, (suspect, price, u) in enumerate(zip(original.lifting.suspects, prices, original(x)[2], strict=True)):
-        against = jnp.abs(price) if suspect.is_guess else -suspect.sign * price
+    for index, (suspect, weight, u) in enumerate(
+        zip(original.lifting.suspects, multipliers, original(x)[2], strict=True)
+    ):
+        against = jnp.abs(weight) if suspect.is_guess else -suspect.sign * weight
         if (weights := suspect.atom.switch(u)) is None:
             found |= jnp.any(against > 0)
         else:
@@ -103,7 +105,7 @@ def bends_down(original: Original, x: Array, y: Array) -> Array:
 def _switch(
     original: Original, index: int, u: Array, weights: Array, against: Array
 ) -> tuple[Callable[[Array], Array], Array, Array]:
-    """For the entry most likely to show a fault: a function that is 0 at its kink, its scale, and the price of it."""
+    """For the entry most likely to show a fault: a function that is 0 at its kink, its scale, and its multiplier."""
     distances = finite_or(jnp.abs(jnp.sum(weights * u, axis=0)), 0.0)
     typical = jnp.mean(distances) + tiny(u)
     score = against / (1 + distances / typical)

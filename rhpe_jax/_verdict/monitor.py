@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, largest
+from rhpe_jax._core.arrays import choose, count, epsilon, first_that_holds, largest
 from rhpe_jax._core.control_flow import when
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Residuals
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 from rhpe_jax._verdict import convexity, proofs
 from rhpe_jax._verdict.audit import Audit
 from rhpe_jax._verdict.proofs import Proof
-from rhpe_jax._verdict.status import DOUBTED, RUNNING, STUMBLED, UNSTARTED, Status
+from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Assessment
 
 _FIRST_DIAGNOSIS = 7  # Most solves end before this pass, and so pay nothing for proofs.
@@ -32,7 +32,7 @@ class Pass(NamedTuple):
 
     number: Array  # From 0.
     model: Model
-    units: Units
+    scales: Scales
     remeasured: Array
     start: Point
     solution: Iterate  # Of the model.
@@ -45,7 +45,7 @@ class Pass(NamedTuple):
 
     @property
     def moved(self) -> Array:
-        return largest(self.step / self.units.length) > _NOTABLE_MOVE
+        return largest(self.step / self.scales.length) > _NOTABLE_MOVE
 
     @property
     def descended(self) -> Array | bool:
@@ -107,16 +107,17 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     travelling = this.remeasured | ((this.moved | this.descended) & (best.rank >= 0))
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
     limit = jnp.where(best.rank < 0, _PATIENCE_ONCE_SOLVED * patience, patience)
-    # In a curved cone, smoothed steps gain the last digits slowly. Where exact steps fail too, the promise must do.
+    # In a curved cone the last digits come slowly. Where active-set steps fail too, the promise must do.
     is_enough = best.rank == -1 if this.model.problem.cones.are_plain else best.rank < 0
-    status = _first_that_holds(
+    status = first_that_holds(
         (~_is_convex(this), Status.NONCONVEX),
         (is_enough & this.may_stop, Status.SOLVED),
         (infeasible, Status.INFEASIBLE),
         (confirmed, monitor.suspicion),
         (ray.holds & ~suspicious, Status.UNBOUNDED),
-        ((idle >= limit) & monitor.may_retry & monitor.seen_feasible & ~suspicious & (best.rank > 0), STUMBLED),
+        ((idle >= limit) & monitor.may_retry & monitor.seen_feasible & ~suspicious & (best.rank > 0), AFTER_STALL),
         ((idle >= limit) | this.stuck, Status.STALLED),
+        otherwise=RUNNING,
     )
     return monitor._replace(
         status=status,
@@ -130,22 +131,22 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
 
 
 def _standing(this: Pass, suspicious: Array) -> tuple[Array, Array]:
-    """The trial's strict error and its rank. It passes no test unless the units and the model that sized it fit."""
+    """The trial's strict error and its rank. It passes no test unless the scales and the model that sized it fit."""
     assessment = this.assessment
-    trusted = ~this.overshot & (~assessment.stale_units | (this.remeasured & ~this.moved)) & ~suspicious
+    trusted = ~this.overshot & (~assessment.stale_scales | (this.remeasured & ~this.moved)) & ~suspicious
     strict = jnp.where(trusted, assessment.strict_error, jnp.maximum(assessment.strict_error, 2.0))
-    worst = functools.reduce(jnp.maximum, assessment.residuals)
+    worst = functools.reduce(jnp.maximum, assessment.residuals, assessment.gap)
     return strict, jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), worst)
 
 
 def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof]:
-    """Of infeasibility and of unboundedness, tried late or when the iterates outrun their units."""
-    outrunning = this.remeasured & this.assessment.stale_units & (this.number > 0)
+    """Of infeasibility and of unboundedness, tried late or when the iterates outrun their scales."""
+    outrunning = this.remeasured & this.assessment.stale_scales & (this.number > 0)
     return when(
         (this.number >= _FIRST_DIAGNOSIS) | outrunning,
         lambda: (
-            proofs.infeasibility(this.model, this.trial, this.units, this.assessment.strict),
-            proofs.unboundedness(this.model, this.trial, this.step, this.units),
+            proofs.infeasibility(this.model, this.trial, this.scales, this.assessment.strict),
+            proofs.unboundedness(this.model, this.trial, this.step, this.scales),
         ),
         (Proof(jnp.array(False), monitor.farkas), Proof(jnp.array(False), monitor.ray)),
     )
@@ -153,15 +154,8 @@ def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof]:
 
 def _is_convex(this: Pass) -> Array:
     decisive = (this.assessment.error <= 1) | (this.number >= _FIRST_DIAGNOSIS)
-    objective = convexity.objective_is_convex(this.model, this.start, this.units, this.number == 0, decisive)
-    return objective & convexity.rows_are_convex(this.model, this.start, this.solution, this.trial, this.units)
-
-
-def _first_that_holds(*verdicts: tuple[Array, Array | int]) -> Array:
-    status: Array | int = RUNNING
-    for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, verdict, status)
-    return count(status)
+    objective = convexity.objective_is_convex(this.model, this.start, this.scales, this.number == 0, decisive)
+    return objective & convexity.rows_are_convex(this.model, this.start, this.solution, this.trial, this.scales)
 
 
 def needs_feasible_point(monitor: Monitor) -> Array:
@@ -173,7 +167,7 @@ def needs_feasible_point(monitor: Monitor) -> Array:
 def has_failed(monitor: Monitor) -> Array:
     """Whether an attempt has ended with no claim to make."""
     status = monitor.status
-    ended = (status == STUMBLED) | (status == Status.STALLED) | (status == Status.NON_FINITE)
+    ended = (status == AFTER_STALL) | (status == Status.STALLED) | (status == Status.NON_FINITE)
     return ended & (monitor.best.rank >= 0) & (monitor.suspicion == RUNNING)
 
 
@@ -190,16 +184,17 @@ def ignores_objective(monitor: Monitor) -> Array:
 def opened(monitor: Monitor, problem: Problem, point: Point) -> Monitor:
     """For an attempt from this point. A search for a feasible point holds the verdict back until it has found one."""
     bounds, first = problem.bounds, (monitor.status == UNSTARTED) & (monitor.best.rank == jnp.inf)
-    status = _first_that_holds(
+    status = first_that_holds(
         (jnp.isnan(bounds.limits).any(), Status.NON_FINITE),
         (bounds.is_empty, Status.INFEASIBLE),
         (~point.is_finite, jnp.where(first, Status.NON_FINITE, Status.STALLED)),
+        otherwise=RUNNING,
     )
     return monitor._replace(
         status=status,
         best=monitor.best._replace(point=choose(first, point, monitor.best.point)),
         suspicion=jnp.where(monitor.status < 0, monitor.suspicion, monitor.status),
-        may_retry=monitor.may_retry & (monitor.status != STUMBLED),
+        may_retry=monitor.may_retry & (monitor.status != AFTER_STALL),
         record=jnp.full_like(monitor.record, jnp.inf),
         idle=jnp.zeros_like(monitor.idle),
     )
@@ -222,7 +217,7 @@ def audited(monitor: Monitor, found: Audit) -> Monitor:
     passed = found.passed & (found.is_sure | (monitor.failed_audits == 0))
     failed = monitor.failed_audits + ~passed
     return monitor._replace(
-        status=count(jnp.where(passed, monitor.status, jnp.where(failed < _AUDITS, DOUBTED, Status.STALLED))),
+        status=count(jnp.where(passed, monitor.status, jnp.where(failed < _AUDITS, AFTER_AUDIT, Status.STALLED))),
         best=monitor.best._replace(rank=jnp.where(passed, monitor.best.rank, jnp.inf)),
         seen_feasible=monitor.seen_feasible | ~passed,
         failed_audits=failed,

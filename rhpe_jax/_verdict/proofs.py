@@ -17,7 +17,7 @@ from rhpe_jax._core.control_flow import alike, when, while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model, stiff_solver
 from rhpe_jax._measures.residuals import Allowance
-from rhpe_jax._measures.units import Units
+from rhpe_jax._measures.scales import Scales
 
 _INVERSE_ITERATIONS, _ROW_REFINEMENTS = 3, 2
 _CORRECTIONS, _FREE_CORRECTIONS = 8, 3  # Of the multipliers in a proof. After the first few, each must help.
@@ -55,23 +55,26 @@ def _leading(vector: Array, sizes: Array) -> Array:
     return kept / largest(kept)
 
 
-def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance) -> Proof:
+def infeasibility(model: Model, point: Point, scales: Scales, allowance: Allowance) -> Proof:
     """Multipliers y with y'g > 0 at a point that minimises y'g over the box, and so everywhere in it."""
-    problem, box, extent = model.problem, model.problem.box, units.extent(point.x)
+    problem, box, extent = model.problem, model.problem.box, scales.extent(point.x)
     row_terms = model.jacobian.row_sizes(extent)
     sizes = problem.cones.pooled(row_terms + jnp.abs(problem.project_dual(point.rows)))
 
     def attempt(old: _Farkas) -> _Farkas:
-        y = when(old.tries > 0, lambda: _rebalanced(model, old, units), old.y)
+        y = when(old.tries > 0, lambda: _rebalanced(model, old, scales), old.y)
         y = _leading(y, problem.cones.pooled(jnp.abs(y)) * sizes)
         slope = problem.pull_back(point.x, y)
         terms = model.jacobian.column_sizes(problem.cones.pooled(jnp.abs(y))) + model.row_hessian_diagonal(y) * extent
-        # How far y'g can fall by each variable: to the wall that stops it, or by round-off if its slope cancels.
+        # How far y'g can fall by each variable: to the bound that stops it, or by round-off if its slope cancels.
         downhill = box.outward * slope < 0
-        to_wall = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
-        reach = jnp.minimum(to_wall, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
+        to_bound = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
+        reach = jnp.minimum(to_bound, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
         lead = inner(y, point.rows) - inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * row_terms)
-        holds, is_near = lead > inner(jnp.abs(slope), reach), lead > inner(jnp.abs(slope), jnp.minimum(to_wall, extent))
+        holds, is_near = (
+            lead > inner(jnp.abs(slope), reach),
+            lead > inner(jnp.abs(slope), jnp.minimum(to_bound, extent)),
+        )
         loose = count(jnp.sum(jnp.isinf(reach)))
         return _Farkas(
             y, slope, holds, is_near & ((old.tries < _FREE_CORRECTIONS) | (loose < old.loose)), loose, old.tries + 1
@@ -82,18 +85,18 @@ def infeasibility(model: Model, point: Point, units: Units, allowance: Allowance
     return Proof(last.holds, last.y)
 
 
-def _rebalanced(model: Model, old: _Farkas, units: Units) -> Array:
+def _rebalanced(model: Model, old: _Farkas, scales: Scales) -> Array:
     """An affine-scaling step towards multipliers whose slopes cancel. Each moves in proportion to its size.
 
     With W those sizes, and D those of the bounds' multipliers z, it solves (J'WJ + D) d = J'y + z and takes y - WJd.
     """
     problem, box, stiffness = model.problem, model.problem.box, epsilon(old.y) ** -0.75
-    frame, most = problem.cones.frame(old.y), largest(old.y * units.row)
+    basis, most = problem.cones.basis(old.y), largest(old.y * scales.row)
     # A slope that points away from the only bound aims for as much on the bound's side.
     forces = jnp.where(box.blocks(-old.slope), -old.slope, jnp.where(box.blocks(old.slope), old.slope, 0.0))
-    of_rows = (jnp.abs(frame.first) + jnp.abs(frame.second)) / 2 * units.row / most
-    weights = Weights(stiffness * units.metric_y * of_rows, frame)
-    diagonal = (1 + stiffness * jnp.abs(forces) * units.length / most) / units.metric_x
+    of_rows = (jnp.abs(basis.first) + jnp.abs(basis.second)) / 2 * scales.row / most
+    weights = Weights(stiffness * scales.metric_y * of_rows, basis)
+    diagonal = (1 + stiffness * jnp.abs(forces) * scales.length / most) / scales.metric_x
     step = model.newton_solver(jnp.zeros_like(old.y), weights, diagonal)(old.slope + forces)
     return problem.project_dual(old.y - weights.times(model.jacobian.times(step)))
 
@@ -107,34 +110,34 @@ def bound_forces(problem: Problem, x: Array, y: Array) -> Array:
     return jnp.where(box.blocks(force), force, 0.0)
 
 
-def unboundedness(model: Model, point: Point, step: Array, units: Units) -> Proof:
+def unboundedness(model: Model, point: Point, step: Array, scales: Scales) -> Proof:
     """A ray along which f keeps falling and no constraint tightens."""
-    running_away = (inner(point.gradient, step) < 0) & (largest(step / units.first_length) > _RUNAWAY)
+    running_away = (inner(point.gradient, step) < 0) & (largest(step / scales.first_length) > _RUNAWAY)
     far = model.problem.far
     # A row whose right-hand side is infinite never stops a ray. Far enough out, any row can be as slack as that.
     binding = (point.rows > -far) | (model.jacobian.row_sizes(jnp.abs(point.x)) > far / 2)
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
 
     def attempt() -> Proof:
-        return _test_ray(model, point, _straighten(model, step, binding, units), binding, units)
+        return _test_ray(model, point, _straighten(model, step, binding, scales), binding, scales)
 
     return when(running_away, attempt, unproven)
 
 
-def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Array:
+def _straighten(model: Model, step: Array, binding: Array, scales: Scales) -> Array:
     """Removes the part of a step that meets curvature or moves the rows it runs along, by inverse iteration."""
-    problem, box, lengths = model.problem, model.problem.box, units.first_length
+    problem, box, lengths = model.problem, model.problem.box, scales.first_length
     slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
     ray = step / largest(step / lengths)
     still = box.blocks(ray) | (jnp.abs(ray) < slight**2 * lengths)
-    frame, sizes = (
-        problem.cones.frame(model.jacobian.times(ray)),
+    basis, sizes = (
+        problem.cones.basis(model.jacobian.times(ray)),
         problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray))),
     )
-    along = problem.is_equality | (binding & (jnp.minimum(frame.first, frame.second) > -slight * sizes))
-    diagonal = units.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
-    weights = Weights(jnp.where(along, stiff * units.first_value / units.first_row**2, 0.0), frame)
-    solve = stiff_solver(model, units.first_value / units.first_row, weights, diagonal, still)
+    along = problem.is_equality | (binding & (jnp.minimum(basis.first, basis.second) > -slight * sizes))
+    diagonal = scales.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
+    weights = Weights(jnp.where(along, stiff * scales.first_value / scales.first_row**2, 0.0), basis)
+    solve = stiff_solver(model, scales.first_value / scales.first_row, weights, diagonal, still)
 
     def improve(index: Array, ray: Array) -> Array:
         # The last rounds only refine the rows, whose residuals can be computed more exactly than the matrix.
@@ -149,13 +152,13 @@ def _straighten(model: Model, step: Array, binding: Array, units: Units) -> Arra
     return _leading(ray, jnp.where(still | box.blocks(ray), 0.0, jnp.abs(ray) / lengths))
 
 
-def _test_ray(model: Model, point: Point, ray: Array, binding: Array, units: Units) -> Proof:
+def _test_ray(model: Model, point: Point, ray: Array, binding: Array, scales: Scales) -> Proof:
     problem, tolerance = model.problem, _cancellation(ray)
     horizon = float(jnp.finfo(ray.dtype).max) ** 0.45
     # The slope far out is the same from any start, but only a start well inside the horizon can see where it turns.
     start = jnp.clip(point.x, -(inside := epsilon(ray) ** 0.5 * horizon), inside)
     slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
-    noise = inner(units.slope_noise, jnp.abs(ray))
+    noise = inner(scales.slope_noise, jnp.abs(ray))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
     allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 

@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
 
 RUNNING = -1
 # These call for an attempt: the first, one after a failed audit, and a more careful one after a stall.
-UNSTARTED, DOUBTED, STUMBLED = -2, -3, -4
+UNSTARTED, AFTER_AUDIT, AFTER_STALL = -2, -3, -4
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residuals are within the tolerances, and the value cannot fall further.",

@@ -9,9 +9,9 @@ from rhpe_jax._core.arrays import epsilon, every, inner, largest, tiny, total
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Allowance, Conditions, Residuals, conditions
-from rhpe_jax._measures.units import Units, are_stale
+from rhpe_jax._measures.scales import Scales, are_stale
 
-_UNIT_SHARE = 0.1  # Of a unit, the part that stands in for terms that happen to be 0.
+_UNIT_SHARE = 0.1  # Of a scale, the part that stands in for terms that happen to be 0.
 _ROW_ROUNDINGS = 4  # At the default tolerance, the roundings of |J||x| by which a row may be broken.
 _MARGIN = 0.25  # So that an answer still passes when a warm start from it measures the rows anew.
 _NEAR = 4  # In first lengths. Further out, round-off may not help a point to count as feasible.
@@ -28,7 +28,7 @@ class Tolerances(NamedTuple):
 
     @property
     def own(self) -> Array:
-        """The tolerance in the problem's own units."""
+        """The tolerance in the problem's own scales."""
         return jnp.maximum(jnp.maximum(self.absolute, self.relative), default_tolerance(self.absolute.dtype))
 
     @property
@@ -46,7 +46,8 @@ class Assessment(NamedTuple):
     feasible: Array
     y_bounds: Array
     residuals: Residuals
-    stale_units: Array
+    gap: Array  # The greater of the complementarity's sum and the duality gap.
+    stale_scales: Array
 
 
 class _Terms(NamedTuple):
@@ -73,46 +74,47 @@ class _Caps(NamedTuple):
         return jnp.maximum(share * self.damping, jnp.minimum(share, round_off))
 
 
-def assess(model: Model, point: Point, units: Units, tolerances: Tolerances) -> Assessment:
-    """Holds each residual to two tests: the user's, and one in the problem's own units that no scaling can fool."""
-    found = conditions(model.problem, point, units)
-    terms, caps = _terms(model, point, found), _caps(point, units)
+def assess(model: Model, point: Point, scales: Scales, tolerances: Tolerances) -> Assessment:
+    """Holds each residual to two tests: the user's, and one in the problem's own scales that no scaling can fool."""
+    found = conditions(model.problem, point, scales)
+    terms, caps = _terms(model, point, found), _caps(point, scales)
 
-    def allowance(share: Array, units: Units) -> Allowance:
+    def allowance(share: Array, scales: Scales) -> Allowance:
         """`share` applies to the terms that grow with |x|, which a shift of the origin inflates."""
         forces = jnp.abs(point.gradient) + jnp.minimum(terms.reactions, caps.force)
         users = _users_allowance(tolerances, forces, terms, caps, share, point.value)
-        if (lifted := model.problem.structure.is_lifted_row).any():  # Their units mean nothing to the user.
-            users = users._replace(rows=users.rows + lifted * tolerances.relative * units.row)
-        owns = _own_allowance(tolerances, forces, terms, caps, jnp.maximum(share, tolerances.noise), units)
+        if (lifted := model.problem.structure.is_lifted_row).any():  # Their scales mean nothing to the user.
+            users = users._replace(rows=users.rows + lifted * tolerances.relative * scales.row)
+        owns = _own_allowance(tolerances, forces, terms, caps, jnp.maximum(share, tolerances.noise), scales)
         return Allowance(*(jnp.maximum(jnp.minimum(a, b), tiny(a)) for a, b in zip(users, owns, strict=True)))
 
-    strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), units._replace(row=_MARGIN * units.row))
+    strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), scales._replace(row=_MARGIN * scales.row))
     complementarity = _complementarity(model.problem, found)
-    gap = jnp.sum(complementarity)
+    gap = jnp.maximum(jnp.sum(complementarity), _duality_gap(point, found, terms, tolerances))
     return Assessment(
-        error=found.error(allowance(tolerances.relative, units), gap),
-        strict_error=found.error(strict, jnp.maximum(gap, _duality_gap(point, found, terms, tolerances))),
+        error=found.error(allowance(tolerances.relative, scales), gap),
+        strict_error=found.error(strict, gap),
         strict=strict,
-        feasible=_is_feasible(model.problem, point, units, terms, caps, tolerances.own),
+        feasible=_is_feasible(model.problem, point, scales, terms, caps, tolerances.own),
         y_bounds=found.y_bounds,
         residuals=Residuals(largest(found.stationarity), largest(found.violations), largest(complementarity)),
-        stale_units=are_stale(model, units, point, terms.reactions),
+        gap=gap,
+        stale_scales=are_stale(model, scales, point, terms.reactions),
     )
 
 
 def _terms(model: Model, point: Point, found: Conditions) -> _Terms:
     # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
-    size, prices = jnp.abs(point.x), jnp.abs(point.y)
+    size, multipliers = jnp.abs(point.x), jnp.abs(point.y)
     rows = model.problem.cones.pooled(model.jacobian.row_sizes(size))
-    gap = total(prices * rows, jnp.abs(found.y_bounds) * size)
-    return _Terms(model.jacobian.column_sizes(prices), model.hessian.sizes(size), rows, gap)
+    gap = total(multipliers * rows, jnp.abs(found.y_bounds) * size)
+    return _Terms(model.jacobian.column_sizes(multipliers), model.hessian.sizes(size), rows, gap)
 
 
-def _caps(point: Point, units: Units) -> _Caps:
-    most, farness = default_tolerance(point.x.dtype) ** -0.25, largest(point.x / units.first_length)
-    value = most**2 * jnp.maximum(units.first_value, largest(point.gradient * units.first_length))
-    return _Caps(farness, jnp.minimum(1.0, most / farness), value / units.first_length)
+def _caps(point: Point, scales: Scales) -> _Caps:
+    most, farness = default_tolerance(point.x.dtype) ** -0.25, largest(point.x / scales.first_length)
+    value = most**2 * jnp.maximum(scales.first_value, largest(point.gradient * scales.first_length))
+    return _Caps(farness, jnp.minimum(1.0, most / farness), value / scales.first_length)
 
 
 def _roundings(tolerance: Array) -> Array:
@@ -133,13 +135,13 @@ def _users_allowance(
 
 
 def _own_allowance(
-    tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array, units: Units
+    tolerances: Tolerances, forces: Array, terms: _Terms, caps: _Caps, share: Array, scales: Scales
 ) -> Allowance:
-    own, force_unit = tolerances.own, jnp.minimum(units.value / units.length, caps.force)
+    own, force_unit = tolerances.own, jnp.minimum(scales.value / scales.length, caps.force)
     return Allowance(
         own * (forces + _UNIT_SHARE * force_unit) + caps.damped(share) * terms.spring,
-        caps.damping * _UNIT_SHARE * own * units.row + jnp.minimum(caps.damped(share), _roundings(own)) * terms.rows,
-        own * units.value * forces.size + share * terms.gap,
+        caps.damping * _UNIT_SHARE * own * scales.row + jnp.minimum(caps.damped(share), _roundings(own)) * terms.rows,
+        own * scales.value * forces.size + share * terms.gap,
     )
 
 
@@ -154,7 +156,13 @@ def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tol
     return gap - tolerances.relative * inner(jnp.abs(point.gradient) + terms.reactions + terms.spring, jnp.abs(point.x))
 
 
-def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, caps: _Caps, own: Array) -> Array:
+def resolves_gap(point: Point, tolerances: Tolerances) -> Array:
+    """False if rounding the primal and dual values would alone open a duality gap beyond the tolerances."""
+    terms = inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    return epsilon(terms) * terms <= tolerances.absolute + tolerances.relative * terms
+
+
+def _is_feasible(problem: Problem, point: Point, scales: Scales, terms: _Terms, caps: _Caps, own: Array) -> Array:
     """Even if round-off has hidden a part of each violation."""
     broken = problem.project_dual(point.rows)
     blurred = (
@@ -164,4 +172,4 @@ def _is_feasible(problem: Problem, point: Point, units: Units, terms: _Terms, ca
     within_tolerance = jnp.abs(broken) <= 2 * own + _roundings(own) * terms.rows * jnp.minimum(
         1.0, _NEAR / caps.farness
     )
-    return every(within_tolerance, blurred <= caps.damping * own * (_UNIT_SHARE * units.row + terms.rows))
+    return every(within_tolerance, blurred <= caps.damping * own * (_UNIT_SHARE * scales.row + terms.rows))

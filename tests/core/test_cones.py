@@ -19,8 +19,8 @@ A, B, C = np.random.default_rng(0).normal(size=(3, CONES.owners.size))
 def test_a_frame_is_orthonormal_and_holds_its_vector_as_eigenvalues():
     @jax.jit
     def turned(vector):
-        frame, identity = CONES.frame(vector), np.eye(A.size)
-        return frame.into(identity), frame.out_of(identity), frame.first
+        basis, identity = CONES.basis(vector), np.eye(A.size)
+        return basis.into(identity), basis.out_of(identity), basis.first
 
     for vector in (A, 0 * A, CONES.identity):
         into, out_of, eigenvalues = turned(vector)
@@ -40,9 +40,9 @@ def test_the_scaling_maps_y_to_s_and_knows_the_boundary():
     def measured():
         y, s = (CONES.project(vector) + 0.1 * CONES.identity for vector in (A, B))
         scaling = CONES.scaling(y, s)
-        frame, longest = CONES.frame(scaling.point), -1 / scaling.shrinkage(C, C)[0].min()
-        image = frame.out_of(scaling.compliance(frame.first, frame.second) * frame.into(y))
-        return image - s, scaling.slack_for(scaling.cross(y, s)) - s, CONES.frame(y + longest * C).first.min()
+        basis, longest = CONES.basis(scaling.point), -1 / scaling.shrinkage(C, C)[0].min()
+        image = basis.out_of(scaling.inverse_weights(basis.first, basis.second) * basis.into(y))
+        return image - s, scaling.slack_for(scaling.cross(y, s)) - s, CONES.basis(y + longest * C).first.min()
 
     for residual in measured():
         assert_allclose(residual, 0, atol=1e-12)
@@ -53,8 +53,8 @@ def test_the_scaling_maps_y_to_s_and_knows_the_boundary():
     "eigenvalues", [[-3, -1, 0, 9], [-2, -2, -2, -2], [-5, -5, 1, 100], [0, 0, 0, 0], [1, 2, 3, 4]]
 )
 def test_a_step_stays_in_a_semidefinite_cone_and_nearly_reaches_its_boundary(eigenvalues, dtype):
-    cone, basis = Semidefinite(1, 4), np.linalg.qr(A[:16].reshape(4, 4))[0]
-    change, inside = to_rows(basis * eigenvalues @ basis.T).astype(dtype), cone.identity.astype(dtype)
+    cone, vectors = Semidefinite(1, 4), np.linalg.qr(A[:16].reshape(4, 4))[0]
+    change, inside = to_rows(vectors * eigenvalues @ vectors.T).astype(dtype), cone.identity.astype(dtype)
     for found in jax.jit(lambda: cone.scaling(inside, inside).shrinkage(change, change))():
         assert -2e-4 <= found.min() - min(eigenvalues) <= 200 * np.finfo(dtype).eps
 

@@ -196,7 +196,6 @@ def test_certificates_from_outside(run):
 @pytest.mark.parametrize("max_steps", [1, 50])
 def test_adaptive_certificate_counts_bounds_as_rows(max_steps):
     sol = rhpe.solve(f, g, X0, bounds=(-0.2, 0.5), max_steps=max_steps)
-    assert sol.ergodic_certificate is None
     check_pointwise(sol.certificate, f, lambda x: jnp.concatenate([g(x), -0.2 - x, x - 0.5]))
 
 

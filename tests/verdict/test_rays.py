@@ -5,36 +5,32 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rhpe_jax import Adaptive, Status, solve
-from rhpe_jax._api.preparation import Settings, flat_inputs, prepare
-from rhpe_jax._api.tracing import Statement
-from rhpe_jax._core.problem import Problem
-from rhpe_jax._measures.units import measure, unmeasured
+from rhpe_jax import Status, solve
+from rhpe_jax._measures.scales import measure, unmeasured
 from rhpe_jax._verdict.audit import audit, is_needed
 from rhpe_jax._verdict.proofs import unboundedness
+from tests.helpers import flattened
 
 
 def seen_from_afar(f, g, x, limit):
     """The models and the point at x, with the units and controls of a start at 0."""
-    plan, layouts, inputs, *_ = prepare(Statement(f, g, None, (limit,), np.zeros(x.size), None), Settings(Adaptive()))
-    data, controls = flat_inputs(plan, layouts, inputs)
-    problem = Problem(plan.structure, data)
-    model_at, origin = plan.backend.models(problem, x), problem.evaluate(controls.x, controls.y)
-    units = measure(model_at(origin.x, jnp.ones(x.size)), origin, unmeasured(origin))
-    return model_at, problem.evaluate(x, controls.y), units, controls
+    problem, model_at, controls = flattened(f, g, np.zeros(x.size), (limit,))
+    origin = problem.evaluate(controls.x, controls.y)
+    scales = measure(model_at(origin.x, jnp.ones(x.size)), origin, unmeasured(origin))
+    return model_at, problem.evaluate(x, controls.y), scales, controls
 
 
 @jax.jit(static_argnums=(0, 1))
 def proves_a_ray(f, g, far, limit):
-    model_at, point, units, _ = seen_from_afar(f, g, jnp.full(1, far), limit)
-    return unboundedness(model_at(point.x, units.length), point, -point.x, units).holds
+    model_at, point, scales, _ = seen_from_afar(f, g, jnp.full(1, far), limit)
+    return unboundedness(model_at(point.x, scales.length), point, -point.x, scales).holds
 
 
 @jax.jit(static_argnums=0)
 def audited(f, x):
-    model_at, point, units, controls = seen_from_afar(f, None, jnp.atleast_1d(x), 1.0)
-    claim = point, jnp.zeros_like(point.x), units, controls.tolerances
-    return audit(model_at, *claim, is_needed(model_at(point.x, units.length), *claim))
+    model_at, point, scales, controls = seen_from_afar(f, None, jnp.atleast_1d(x), 1.0)
+    claim = point, jnp.zeros_like(point.x), scales, controls.tolerances
+    return audit(model_at, *claim, is_needed(model_at(point.x, scales.length), *claim))
 
 
 def softened_hinge(x, slope):

@@ -1,6 +1,6 @@
 """What the solver asks of a cone K. Its rows must lie in -K, and their multipliers in K.
 
-Each cone here is that of the squares of a Jordan algebra. So a vector has eigenvalues, and in the vector's own frame
+Each cone here is that of the squares of a Jordan algebra. So a vector has eigenvalues, and in the vector's own basis
 whatever holds for a plain row holds for each eigenvalue.
 """
 
@@ -17,7 +17,7 @@ from rhpe_jax._core.arrays import LinearMap
 traced_once = jax.jit(static_argnums=0)
 
 
-class Frame(NamedTuple):
+class Basis(NamedTuple):
     """An orthonormal basis in which a vector has only its eigenvalues. Each other coordinate lies between two."""
 
     first: Array  # For each coordinate, those two eigenvalues, or its own one twice.
@@ -27,10 +27,10 @@ class Frame(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """The Nesterov-Todd linearisation of "y times s is a target": ds + compliance * dy = slack_for(target) - s."""
+    """The Nesterov-Todd linearisation of "y times s is a target": ds + C * dy = slack_for(target) - s."""
 
     point: Array
-    compliance: Callable[[Array, Array], Array]  # In that point's frame, from its eigenvalues. A plain row's is s / y.
+    inverse_weights: Callable[[Array, Array], Array]  # C in that point's basis, from its eigenvalues. A row's: s / y.
     slack_for: LinearMap
     cross: Callable[[Array, Array], Array]  # The product of dy and ds that the linearisation leaves out.
     shrinkage: Callable[[Array, Array], tuple[Array, Array]]  # Of y and s. Any below -1 and dy or ds leaves the cone.
@@ -44,7 +44,7 @@ class Cone(Protocol):
 
     @property
     def is_eigenvalue(self) -> np.ndarray:
-        """For each coordinate of a frame."""
+        """For each coordinate of a basis."""
 
     @property
     def identity(self) -> np.ndarray:
@@ -52,13 +52,13 @@ class Cone(Protocol):
 
     @property
     def is_costly(self) -> bool:
-        """Whether a frame takes an eigendecomposition."""
+        """Whether a basis takes an eigendecomposition."""
 
     @property
     def count(self) -> int:
         """How many cones. Row i belongs to cone i modulo this."""
 
-    def frame(self, vector: Array) -> Frame: ...
+    def basis(self, vector: Array) -> Basis: ...
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
         """Both must be inside the cone."""

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.cones.cone import Frame, Scaling
+from rhpe_jax._core.cones.cone import Basis, Scaling
 
 
 def unchanged(vector: Array) -> Array:
@@ -29,8 +29,8 @@ class Plain:
     def identity(self) -> np.ndarray:
         return np.ones(self.count)
 
-    def frame(self, vector: Array) -> Frame:
-        return Frame(vector, vector, unchanged, unchanged)
+    def basis(self, vector: Array) -> Basis:
+        return Basis(vector, vector, unchanged, unchanged)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
         return Scaling(

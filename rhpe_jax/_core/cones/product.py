@@ -9,22 +9,22 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
-from rhpe_jax._core.cones.cone import Cone, Frame, Scaling
+from rhpe_jax._core.cones.cone import Basis, Cone, Scaling
 from rhpe_jax._core.cones.plain import unchanged
 
 
 class Weights(NamedTuple):
-    """A positive semidefinite matrix on the rows, which is diagonal in a frame."""
+    """A positive semidefinite matrix on the rows, which is diagonal in a basis."""
 
     values: Array
-    frame: Frame
+    basis: Basis
 
     @property
     def turns(self) -> bool:
-        return self.frame.into is not unchanged
+        return self.basis.into is not unchanged
 
     def times(self, rows: Array) -> Array:
-        return self.frame.out_of(self.values * self.frame.into(rows))
+        return self.basis.out_of(self.values * self.basis.into(rows))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,20 +70,20 @@ class Cones:
     def _joined(self, functions: Sequence[Callable[..., Array]]) -> Callable[..., Array]:
         return lambda *vectors: jnp.concatenate(self._each(functions, *vectors))
 
-    def _joined_frame(self, frames: Sequence[Frame]) -> Frame:
-        first, second, into, out_of = zip(*frames, strict=True)
-        return Frame(jnp.concatenate(first), jnp.concatenate(second), self._joined(into), self._joined(out_of))
+    def _joined_basis(self, bases: Sequence[Basis]) -> Basis:
+        first, second, into, out_of = zip(*bases, strict=True)
+        return Basis(jnp.concatenate(first), jnp.concatenate(second), self._joined(into), self._joined(out_of))
 
-    def frame(self, vector: Array) -> Frame:
+    def basis(self, vector: Array) -> Basis:
         if self.are_plain:
-            return self.blocks[0].frame(vector)
-        return self._joined_frame(self._each([block.frame for block in self.blocks], vector))
+            return self.blocks[0].basis(vector)
+        return self._joined_basis(self._each([block.basis for block in self.blocks], vector))
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
         if self.are_plain:
             return self.blocks[0].scaling(y, slacks)
         parts = self._each([block.scaling for block in self.blocks], y, slacks)
-        points, compliances, slack_for, cross, shrinkages = zip(*parts, strict=True)
+        points, inverses, slack_for, cross, shrinkages = zip(*parts, strict=True)
 
         def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
             of_y, of_slacks = zip(*self._each(shrinkages, dy, ds), strict=True)
@@ -91,19 +91,19 @@ class Cones:
 
         return Scaling(
             jnp.concatenate(points),
-            self._joined(compliances),
+            self._joined(inverses),
             self._joined(slack_for),
             self._joined(cross),
             shrinkage,
         )
 
-    def assemble(self, frame: Frame, eigenvalues: Array) -> Array:
-        """The vector with these eigenvalues in the frame."""
-        return eigenvalues if self.are_plain else frame.out_of(jnp.where(self.is_eigenvalue, eigenvalues, 0.0))
+    def assemble(self, basis: Basis, eigenvalues: Array) -> Array:
+        """The vector with these eigenvalues in the basis."""
+        return eigenvalues if self.are_plain else basis.out_of(jnp.where(self.is_eigenvalue, eigenvalues, 0.0))
 
     def project(self, vector: Array) -> Array:
-        frame = self.frame(vector)
-        return self.assemble(frame, jnp.maximum(frame.first, 0.0))
+        basis = self.basis(vector)
+        return self.assemble(basis, jnp.maximum(basis.first, 0.0))
 
     def pooled(self, values: Array, reduce: Callable[..., Array] = jnp.max) -> Array:
         """With one value for all the rows of each cone."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import summed, tiny
-from rhpe_jax._core.cones.cone import Frame, Scaling, traced_once
+from rhpe_jax._core.cones.cone import Basis, Scaling, traced_once
 from rhpe_jax._core.cones.jordan import nesterov_todd
 
 _HALF = math.sqrt(0.5)
@@ -45,10 +45,10 @@ class SecondOrder:
         by_cone = rows.reshape(self.length, self.count, -1)
         return by_cone[:1], by_cone[1:]
 
-    def frame(self, vector: Array) -> Frame:
+    def basis(self, vector: Array) -> Basis:
         """A reflection turns u onto the first axis, so no dense block is formed."""
         first, second, normal, sign = self._decomposed(vector)
-        return Frame(
+        return Basis(
             first, second, lambda rows: self._into(normal, sign, rows), lambda rows: self._out_of(normal, sign, rows)
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._core.arrays import epsilon, tiny
-from rhpe_jax._core.cones.cone import Frame, Scaling, traced_once
+from rhpe_jax._core.cones.cone import Basis, Scaling, traced_once
 from rhpe_jax._core.cones.jordan import floored
 from rhpe_jax._core.control_flow import while_loop
 
@@ -66,9 +66,11 @@ class Semidefinite:
     def _rows(self, squares: Array) -> Array:
         return to_rows(squares.transpose(1, 2, 0)).ravel()
 
-    def frame(self, vector: Array) -> Frame:
-        first, second, basis = self._decomposed(vector)
-        return Frame(first, second, lambda rows: self._turned(basis, rows), lambda rows: self._turned(basis.mT, rows))
+    def basis(self, vector: Array) -> Basis:
+        first, second, vectors = self._decomposed(vector)
+        return Basis(
+            first, second, lambda rows: self._turned(vectors, rows), lambda rows: self._turned(vectors.mT, rows)
+        )
 
     @traced_once
     def _decomposed(self, vector: Array) -> tuple[Array, Array, Array]:
@@ -77,19 +79,19 @@ class Semidefinite:
         return first, second, vectors
 
     @traced_once
-    def _turned(self, basis: Array, rows: Array) -> Array:
-        half = jnp.einsum("cia,ijck->cajk", basis, self._matrices(rows))
-        return to_rows(jnp.einsum("cjb,cajk->back", basis, half)).reshape(rows.shape)
+    def _turned(self, vectors: Array, rows: Array) -> Array:
+        half = jnp.einsum("cia,ijck->cajk", vectors, self._matrices(rows))
+        return to_rows(jnp.einsum("cjb,cajk->back", vectors, half)).reshape(rows.shape)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
         """With one decomposition, as in CVXOPT: R'SR and R^-1 Y R^-T are the same diagonal matrix, of the entries v."""
         of_slacks, root = self._square(slacks), _root(self._square(y))
-        squares, basis = jnp.linalg.eigh(root.mT @ of_slacks @ root)
+        squares, vectors = jnp.linalg.eigh(root.mT @ of_slacks @ root)
         v = jnp.sqrt(_floored(squares))
         column = jnp.sqrt(v)[:, None]
-        r = root @ basis / column
+        r = root @ vectors / column
         inverse = column.mT * (
-            basis.mT @ lax.linalg.triangular_solve(root, _identities(root), left_side=True, lower=True)
+            vectors.mT @ lax.linalg.triangular_solve(root, _identities(root), left_side=True, lower=True)
         )
 
         def scaled(dy: Array, ds: Array) -> tuple[Array, Array]:
@@ -107,10 +109,10 @@ class Semidefinite:
             of_y, of_slacks = jnp.tile(least.reshape(2, -1), triangle_size(self.order))
             return of_y, of_slacks
 
-        def compliance(first: Array, second: Array) -> Array:
+        def inverse_weights(first: Array, second: Array) -> Array:
             return jnp.multiply(*floored(self, first, second))
 
-        return Scaling(self._rows(inverse.mT @ inverse), compliance, slack_for, cross, shrinkage)
+        return Scaling(self._rows(inverse.mT @ inverse), inverse_weights, slack_for, cross, shrinkage)
 
 
 def _identities(like: Array) -> Array:

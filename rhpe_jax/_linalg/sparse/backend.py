@@ -131,38 +131,45 @@ class SparseHessian:
 
 
 class SparseJacobian:
-    """A tilt has values like J's, or is None if the rows are affine."""
+    """A derivative has values like J's, or is None if the rows are affine."""
 
     def __init__(self, plan: _Plan, problem: Problem, x: Array):
         self._plan, self._curved = plan, problem.structure.curved_rows
         values_at = functools.partial(_jacobian_values, plan, problem)
-        self._tilt: Callable[[Array], Values] | None
-        values, self._tilt = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
+        self._derivative: Callable[[Array], Values] | None
+        values, self._derivative = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
         self._matrix = Matrix(plan.jacobian, values)
         self._sizes, self._prepared = self._matrix.magnitudes(), plan.factorisation.prepare(self._matrix)
 
-    def no_tilt(self) -> Values | None:
+    def zero_derivative(self) -> Values | None:
         return jax.tree.map(jnp.zeros_like, self._matrix.values) if self._curved else None
 
-    def tilt(self, step: Array) -> Values | None:
-        return None if self._tilt is None else jax.tree.map(lambda part: finite_or(part, 0.0), self._tilt(step))
+    def derivative(self, step: Array) -> Values | None:
+        return (
+            None
+            if self._derivative is None
+            else jax.tree.map(lambda part: finite_or(part, 0.0), self._derivative(step))
+        )
 
-    def curvature(self, tilt: Values | None, step: Array) -> Array:
-        if tilt is None:
+    def curvature(self, dj: Values | None, step: Array) -> Array:
+        if dj is None:
             return jnp.zeros(len(self._matrix.values.columns), step.dtype)
-        return Matrix(self._plan.jacobian, tilt).times(step)
+        return Matrix(self._plan.jacobian, dj).times(step)
 
-    def matrix(self, tilt: Values | None) -> Matrix:
-        return self._matrix if tilt is None else self._matrix.plus(tilt)
+    def matrix(self, dj: Values | None) -> Matrix:
+        return self._matrix if dj is None else self._matrix.plus(dj)
 
-    def prepared(self, tilt: Values | None) -> Array:
-        return self._prepared if tilt is None else self._plan.factorisation.prepare(self.matrix(tilt))
+    def prepared(self, dj: Values | None) -> Array:
+        return self._prepared if dj is None else self._plan.factorisation.prepare(self.matrix(dj))
 
-    def times(self, step: Array, tilt: Values | None = None) -> Array:
-        return self.matrix(tilt).times(step)
+    def times(self, step: Array, dj: Values | None = None) -> Array:
+        return self.matrix(dj).times(step)
 
-    def transposed_times(self, y: Array, tilt: Values | None = None) -> Array:
-        return self.matrix(tilt).transposed_times(y)
+    def transposed_times(self, y: Array, dj: Values | None = None) -> Array:
+        return self.matrix(dj).transposed_times(y)
+
+    def derivative_transposed_times(self, y: Array, dj: Values) -> Array:
+        return Matrix(self._plan.jacobian, dj).transposed_times(y)
 
     def row_sizes(self, lengths: Array) -> Array:
         return self._sizes.times(lengths)
@@ -188,12 +195,12 @@ class SparseModel:
             return jnp.zeros_like(self.x)
         return SparseHessian(self.plan, self._row_hessian(y)).diagonal()
 
-    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, tilt: Values | None = None) -> LinearMap:
+    def newton_solver(self, y: Array, weights: Weights, diagonal: Array, dj: Values | None = None) -> LinearMap:
         hessian, jacobian = self.hessian.matrix, self.jacobian
         if self.problem.structure.curved_rows:
             hessian = hessian.plus(self._row_hessian(y))
-        matrix, prepared, factorisation = jacobian.matrix(tilt), jacobian.prepared(tilt), self.plan.factorisation
+        matrix, prepared, factorisation = jacobian.matrix(dj), jacobian.prepared(dj), self.plan.factorisation
         if self.plan.turning is not None:
-            matrix = self.plan.turning.into(weights.frame, matrix)
+            matrix = self.plan.turning.into(weights.basis, matrix)
             prepared = factorisation.prepare(matrix)
         return factorisation.solver(System(hessian, diagonal, matrix, weights.values, prepared))

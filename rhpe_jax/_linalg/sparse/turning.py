@@ -1,4 +1,4 @@
-"""Turns a sparse Jacobian into a frame of the cones, where the weights are diagonal. That mixes each cone's rows."""
+"""Turns a sparse Jacobian into a basis of the cones, where the weights are diagonal. That mixes each cone's rows."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import TooDense, ones_at, row_counts
-from rhpe_jax._core.cones.cone import Frame
+from rhpe_jax._core.cones.cone import Basis
 from rhpe_jax._core.cones.product import Cones
 from rhpe_jax._linalg.sparse.matrix import Matrix, put, take
 
@@ -39,9 +39,9 @@ class Turning(NamedTuple):
         slots = np.where(place < counts, scattered.indptr[:-1, None] + place, scattered.nnz).astype(np.int32)
         return cls(slots, slots[place < counts], np.flatnonzero(place < counts).astype(np.int32))  # type: ignore[arg-type]
 
-    def into(self, frame: Frame, matrix: Matrix) -> Matrix:
+    def into(self, basis: Basis, matrix: Matrix) -> Matrix:
         values = matrix.values
-        turned = frame.into(take(jnp.append(values.entries, 0.0), self.slots))
+        turned = basis.into(take(jnp.append(values.entries, 0.0), self.slots))
         entries = put(values.entries, self.entries, take(turned.ravel(), self.places))
-        columns = frame.into(values.columns) if values.columns.size else values.columns
+        columns = basis.into(values.columns) if values.columns.size else values.columns
         return Matrix(matrix.shape, values._replace(entries=entries, columns=columns))

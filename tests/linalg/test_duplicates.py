@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import rhpe_jax as rhpe
 from rhpe_jax._api.preparation import Settings, prepare
 from rhpe_jax._api.tracing import Statement
-from rhpe_jax._linalg.twins import Twins
+from rhpe_jax._linalg.duplicates import DuplicateColumns
 
 ORDER = 14
 TARGET, WEIGHTS = (
@@ -24,7 +24,7 @@ def semidefinite(X, _):
     return -jnp.linalg.eigvalsh(X * (1 + np.tri(ORDER)))[0]
 
 
-def test_merged_twins_give_the_dense_back_ends_answer_and_derivative():
+def test_merged_columns_give_the_dense_back_ends_answer_and_derivative():
     def answer(solver):
         def solve(target):
             sol = rhpe.solve(
@@ -35,7 +35,7 @@ def test_merged_twins_give_the_dense_back_ends_answer_and_derivative():
         return jax.jvp(solve, (TARGET,), (WEIGHTS,), has_aux=True)
 
     statement = Statement(distance, semidefinite, None, (TARGET,), np.eye(ORDER), (None, UPPER))
-    assert isinstance(prepare(statement, Settings(rhpe.Adaptive())).plan.backend, Twins)
+    assert isinstance(prepare(statement, Settings(rhpe.Adaptive())).plan.backend, DuplicateColumns)
     (x, slope, solved), (dense_x, dense_slope, dense_solved) = answer("auto"), answer("dense")
     assert solved and dense_solved and np.any(x == UPPER)
     assert_allclose(x, dense_x, atol=1e-7)

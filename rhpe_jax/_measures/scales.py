@@ -1,4 +1,4 @@
-"""The problem's own units. They scale with f, each row and each variable, so the iterates do too."""
+"""The problem's own scales. They scale with f, each row and each variable, so the iterates do too."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,15 @@ from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.linear_maps import probes
 from rhpe_jax._linalg.model import Model
 
-_DRIFT = 100.0  # Units that are off by less than this cost fewer steps than measuring them again.
-_STRETCH = 1e3  # The most that one jam adds to a length.
+_DRIFT = 100.0  # Scales that are off by less than this cost fewer steps than measuring them again.
+_STRETCH = 1e3  # The most that one blocked model solve adds to a length.
 _DUST = 1e-12  # A right-hand side this small beside its row's coefficients is round-off, and sets no scale.
 _ROUNDINGS_IN_A_CONSTANT = 1e10  # The size of a row that does not depend on x, so that its round-off passes.
 _ROUNDINGS_IN_A_SLOPE = 16
 _NESTING = 4  # Of kinks within kinks. Deeper ones are measured as the user's variables are.
 
 
-class Units(NamedTuple):
+class Scales(NamedTuple):
     length: Array  # A typical change in each variable.
     row: Array  # The change that it makes in each row.
     value: Array  # The change that one variable makes in the Lagrangian.
@@ -49,9 +49,9 @@ class Units(NamedTuple):
         return jnp.maximum(jnp.abs(x), min(1.0, 1e2 * epsilon(x) ** (1 / 3)) * self.floor)
 
 
-def unmeasured(point: Point, least_value: Array | float = 0.0) -> Units:
+def unmeasured(point: Point, least_value: Array | float = 0.0) -> Scales:
     one, ones = jnp.ones_like(point.value), jnp.ones_like(point.x)
-    return Units(
+    return Scales(
         length=ones,
         row=jnp.ones_like(point.y),
         value=one,
@@ -71,9 +71,32 @@ def dwarfing(value: Array) -> Array:
     return value * epsilon(value) ** -0.7
 
 
-def stretched(units: Units, wanted: Array, jammed: Array) -> Units:
-    """Rows that are nearly tight at the start give lengths that are far too short. A jammed step shows the need."""
-    return units._replace(least_length=jnp.where(jammed, jnp.fmin(jnp.abs(wanted), _STRETCH * units.length), 0.0))
+def stretched(scales: Scales, wanted: Array, blocked: Array) -> Scales:
+    """Rows that are nearly tight at the start give lengths that are far too short. A blocked step shows the need."""
+    return scales._replace(least_length=jnp.where(blocked, jnp.fmin(jnp.abs(wanted), _STRETCH * scales.length), 0.0))
+
+
+def grown(scales: Scales, primal: Array, dual: Array) -> Scales:
+    """For variables and multipliers that are larger by these factors."""
+    return scales._replace(length=primal * scales.length, row=primal * scales.row, value=primal * dual * scales.value)
+
+
+def balanced(model: Model, point: Point, scales: Scales) -> Scales:
+    """One step of Sinkhorn's equilibration, which lengthens the variables that hardly matter to any of their rows.
+
+    Rows that are tight at the start make their variables' lengths far too short beside the others.
+    """
+    problem, length = model.problem, scales.length
+    sizes = problem.cones.pooled(model.jacobian.row_sizes(length))
+    shares = model.jacobian.column_sizes(jnp.where(sizes > 0, 1 / sizes, 0.0)) * length
+    wanted = jnp.minimum(finite_or(length * (jnp.mean(shares) / shares), 0.0), _positive_or(problem.box.width, jnp.inf))
+    length = jnp.maximum(length, wanted)
+    value = jnp.maximum(scales.value, jnp.mean(_Objective.of(model, point).change_over(length)))
+    row = _row(problem, point, model.jacobian.row_sizes(length))
+    floor = jnp.where(problem.structure.is_lifted_variable, length, jnp.minimum(length, 1.0))
+    return scales._replace(
+        length=length, row=row, value=value, first_length=length, floor=floor, first_row=row, first_value=value
+    )
 
 
 def _positive_or(values: Array, fallback: Array | float) -> Array:
@@ -81,7 +104,7 @@ def _positive_or(values: Array, fallback: Array | float) -> Array:
 
 
 def _curvature_range(problem: Problem, x: Array) -> Array | float:
-    """How far the objective's curvature can be trusted: that of x log x lasts only as far as the wall is."""
+    """How far the objective's curvature can be trusted: that of x log x lasts only as far as the bound is."""
     if problem.structure.constant_hessian or not problem.box.sides:
         return jnp.inf
     distance = problem.box.distance(x)
@@ -93,10 +116,10 @@ def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
     return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
 
 
-def measure(model: Model, point: Point, old: Units) -> Units:
+def measure(model: Model, point: Point, old: Scales) -> Scales:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
     extent, first = jnp.maximum(old.extent(point.x), old.least_length), ~old.measured
-    objective = _Objective(jnp.abs(point.gradient), model.hessian.diagonal(), _curvature_range(model.problem, point.x))
+    objective = _Objective.of(model, point)
     width = _positive_or(model.problem.box.width, jnp.inf)
 
     span = jnp.minimum(_span_in_rows(model, point, extent, first), width)
@@ -115,7 +138,7 @@ def measure(model: Model, point: Point, old: Units) -> Units:
     now = length, floor, row, value, _ROUNDINGS_IN_A_SLOPE * epsilon(value) * objective.slope
     firsts = choose(first, now, (old.first_length, old.floor, old.first_row, old.first_value, old.slope_noise))
     overstatement = _overstatement(model, length, sizes, row)
-    return Units(length, row, value, overstatement, *firsts, old.least_length, old.least_value)
+    return Scales(length, row, value, overstatement, *firsts, old.least_length, old.least_value)
 
 
 class _Objective(NamedTuple):
@@ -124,6 +147,10 @@ class _Objective(NamedTuple):
     slope: Array
     curvature: Array
     lasting: Array | float  # How far the curvature can be trusted.
+
+    @classmethod
+    def of(cls, model: Model, point: Point) -> "_Objective":
+        return cls(jnp.abs(point.gradient), model.hessian.diagonal(), _curvature_range(model.problem, point.x))
 
     def change_over(self, distance: Array) -> Array:
         return (self.slope + self.curvature * jnp.minimum(distance, self.lasting)) * distance
@@ -163,7 +190,9 @@ def _lifted_span(model: Model, point: Point, length: Array) -> Array:
     """How far each lifted variable must go to keep up with its rows, as the user's variables move by their lengths."""
     problem, lifted = model.problem, model.problem.structure.is_lifted_variable
     users = jnp.where(lifted, 0.0, length)
-    bent = finite_or(jnp.abs(model.jacobian.curvature(model.jacobian.tilt(step := users * spread(users)), step)), 0.0)
+    bent = finite_or(
+        jnp.abs(model.jacobian.curvature(model.jacobian.derivative(step := users * spread(users)), step)), 0.0
+    )
 
     def reach_further(_: Array, known: Array) -> Array:
         moved = problem.cones.pooled(model.jacobian.row_sizes(known) + bent)
@@ -173,14 +202,14 @@ def _lifted_span(model: Model, point: Point, length: Array) -> Array:
     return _positive_or(lax.fori_loop(0, _NESTING, reach_further, users), jnp.inf)
 
 
-def _value(model: Model, point: Point, objective: _Objective, reach: Array, old: Units) -> Array:
+def _value(model: Model, point: Point, objective: _Objective, reach: Array, old: Scales) -> Array:
     effect = objective.change_over(reach)
     value = _lagrangian_size(model, point, effect + model.jacobian.column_sizes(jnp.abs(point.y)) * reach)
     value = jnp.where(jnp.any(effect > 0), value, jnp.maximum(value, old.value))
     return jnp.maximum(_positive_or(value, old.value), old.least_value)
 
 
-def _length(span: Array, free: Array, extent: Array, old: Units) -> Array:
+def _length(span: Array, free: Array, extent: Array, old: Scales) -> Array:
     """`span` is as far as the rows let each variable go, and `free` as far as the objective and the box do."""
     # A row that happens to be nearly tight at the start, such as x >= 1e-8, must not freeze its variables.
     stretched = jnp.minimum(jnp.minimum(free, 1.0) / _DRIFT, epsilon(span) ** -0.25 * span)
@@ -205,14 +234,14 @@ def _overstatement(model: Model, length: Array, sizes: Array, row: Array) -> Arr
     return jnp.sqrt(jnp.fmin(jnp.fmax(inner(aligned, aligned) / inner(typical, typical), 1.0), length.size))
 
 
-def are_stale(model: Model, units: Units, point: Point, reactions: Array) -> Array:
+def are_stale(model: Model, scales: Scales, point: Point, reactions: Array) -> Array:
     """Whether the point has left the scales that were measured. `reactions` is |J|'|y|."""
-    extent = units.extent(point.x)
+    extent = scales.extent(point.x)
     spring = model.hessian.sizes(jnp.minimum(extent, _curvature_range(model.problem, point.x)))
     force, row_terms = jnp.abs(point.gradient) + reactions + spring, model.jacobian.row_sizes(extent)
-    value = jnp.maximum(_lagrangian_size(model, point, force * extent), units.least_value)
-    # A curved row flattens as its small set comes near, and its multiplier cannot grow to match in the old units.
+    value = jnp.maximum(_lagrangian_size(model, point, force * extent), scales.least_value)
+    # A curved row flattens as its small set comes near, and its multiplier cannot grow to match in the old scales.
     shrinkage = jnp.where(model.problem.structure.curved_rows & (point.rows > 0), _DRIFT / 10, _DRIFT**2)
-    shrunk_rows = model.problem.cones.pooled(row_terms + jnp.abs(point.rows)) < units.row / shrinkage
-    drifted = (value > _DRIFT * units.value) | (value < units.value / _DRIFT)
-    return drifted | ~every(extent <= _DRIFT * units.length, ~shrunk_rows)
+    shrunk_rows = model.problem.cones.pooled(row_terms + jnp.abs(point.rows)) < scales.row / shrinkage
+    drifted = (value > _DRIFT * scales.value) | (value < scales.value / _DRIFT)
+    return drifted | ~every(extent <= _DRIFT * scales.length, ~shrunk_rows)
