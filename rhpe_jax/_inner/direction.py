@@ -105,22 +105,21 @@ class NewtonSystem:
         kept = jnp.where(self.paired | problem.is_equality, point.y, 0.0)
         residual = point.rows + targets.second_order - (kept - prox.centre_y) / prox.step_y + wanted_slacks
         # It is turned once: large weights would magnify any difference between two roundings of it.
-        change = weights * basis.into(residual + guess.rows + self._delta * (point.y - kept + guess.y))
+        residual = basis.into(residual + guess.rows + self._delta * (point.y - kept + guess.y))
         barrier = jnp.where(self.is_bound, targets.bounds / self.slack, 0.0)
 
         slope = point.gradient + prox.pull(point.x) + box.net(barrier) + guess.gradient + self._diagonal * guess.x
-        slope += jacobian.transposed_times(kept + basis.out_of(change), iterate.dj)
+        slope += jacobian.transposed_times(kept + basis.out_of(weights * residual), iterate.dj)
         slope += self._row_hessian_times(guess.dj)
         correction = jnp.where(self._held, 0.0, -self._solve(jnp.where(self._held, 0.0, slope)))
 
         dx, rate = guess.x + correction, jacobian.times(correction, iterate.dj)
-        further = weights * basis.into(rate)
-        change += further
+        change = weights * (residual + basis.into(rate))
         given = basis.out_of(jnp.where(change == 0, 0.0, self._inverse_weights * change))
         dy, dj = basis.out_of(change) + (kept - point.y), jacobian.derivative(dx)
         gradient = self._model.hessian.times(dx)
         left = slope + (gradient - guess.gradient) + self._diagonal * correction
-        left += jacobian.transposed_times(basis.out_of(further), iterate.dj)
+        left += jacobian.transposed_times(basis.out_of(change - weights * residual), iterate.dj)
         left += self._row_hessian_times(jax.tree.map(jnp.subtract, dj, guess.dj))
         return Direction(
             x=dx,
