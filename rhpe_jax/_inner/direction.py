@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, finite_or, inner
+from rhpe_jax._core.arrays import epsilon, finite_or
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._inner.parameters import PARAMETERS
@@ -34,12 +34,17 @@ class Direction(NamedTuple):
     rows: Array
     row_curvature: Array
     dj: JacobianDerivative
-    row_error: Array  # How much the residual of the system's second block can add to the duality gap,
-    dual_error: Array  # and that of its first.
 
     def rows_after(self, rows: Array, length: Array | float) -> Array:
         """The model's rows, which are quadratic along the direction."""
         return rows + length * (self.rows + length / 2 * self.row_curvature)
+
+
+class Errors(NamedTuple):
+    """How much a direction's residual in each block of the system can add to the duality gap."""
+
+    rows: Array
+    dual: Array
 
 
 class Targets(NamedTuple):
@@ -89,9 +94,7 @@ class NewtonSystem:
         """It only moves variables onto their active bounds."""
         model, iterate, dx = self._model, self._iterate, self._to_bounds
         dy, dj = jnp.zeros_like(iterate.point.y), model.jacobian.zero_derivative()
-        still = Direction(
-            dx, dy, dy, jnp.zeros_like(iterate.bound_multipliers), dx, dy, dy, dj, iterate.barrier, iterate.barrier
-        )
+        still = Direction(dx, dy, dy, jnp.zeros_like(iterate.bound_multipliers), dx, dy, dy, dj)
         if not model.problem.box.sides:
             return still
         rows, dj = model.jacobian.times(dx, iterate.dj), model.jacobian.derivative(dx)
@@ -117,10 +120,6 @@ class NewtonSystem:
         change = weights * (residual + basis.into(rate))
         given = basis.out_of(jnp.where(change == 0, 0.0, self._inverse_weights * change))
         dy, dj = basis.out_of(change) + (kept - point.y), jacobian.derivative(dx)
-        gradient = self._model.hessian.times(dx)
-        left = slope + (gradient - guess.gradient) + self._diagonal * correction
-        left += jacobian.transposed_times(basis.out_of(change - weights * residual), iterate.dj)
-        left += self._row_hessian_times(jax.tree.map(jnp.subtract, dj, guess.dj))
         return Direction(
             x=dx,
             y=dy,
@@ -128,12 +127,24 @@ class NewtonSystem:
             bound_multipliers=jnp.where(
                 self.is_bound, barrier + self._stiffness * box.outward * dx - iterate.bound_multipliers, 0.0
             ),
-            gradient=gradient,
+            gradient=self._model.hessian.times(dx),
             rows=guess.rows + rate,
             row_curvature=jacobian.curvature(dj, dx),
             dj=dj,
-            row_error=inner(jnp.abs(self._delta * (dy - guess.y)), jnp.abs(point.y + dy)),
-            dual_error=inner(jnp.abs(jnp.where(self._held, 0.0, left)), jnp.abs(point.x + dx)),
+        )
+
+    def errors(self, guess: Direction, direction: Direction) -> Errors:
+        """Those of a direction that was refined from the guess."""
+        iterate, point, prox = self._iterate, self._iterate.point, self._prox
+        x, y = point.x + direction.x, point.y + direction.y
+        pushes = self._model.problem.box.net(
+            jnp.where(self.is_bound, iterate.bound_multipliers + direction.bound_multipliers, 0.0)
+        )
+        slope = point.gradient + direction.gradient + prox.pull(x) + pushes + self._row_hessian_times(direction.dj)
+        slope += self._model.jacobian.transposed_times(y, iterate.dj)
+        return Errors(
+            rows=jnp.sum(jnp.abs(self._delta * (direction.y - guess.y) * y)),
+            dual=jnp.sum(jnp.abs(jnp.where(self._held, 0.0, slope) * x)),
         )
 
     def _row_hessian_times(self, dj: JacobianDerivative) -> Array | float:
@@ -143,10 +154,10 @@ class NewtonSystem:
         return self._model.jacobian.derivative_transposed_times(self._hessian_weights, dj)
 
 
-def rebalanced(delta: Array, direction: Direction) -> Array:
+def rebalanced(delta: Array, errors: Errors) -> Array:
     """A large delta leaves an error in the rows, and a small one rounds H away. The next aims to make those equal."""
     usual, (least, most) = epsilon(delta) ** PARAMETERS.delta_power, PARAMETERS.delta_range
-    factor = jnp.clip(finite_or(jnp.sqrt(direction.dual_error / direction.row_error), 1.0), 1 / most, most)
+    factor = jnp.clip(finite_or(jnp.sqrt(errors.dual / errors.rows), 1.0), 1 / most, most)
     return jnp.clip(factor * delta, least * usual, most * usual)
 
 

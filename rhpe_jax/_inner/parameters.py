@@ -45,6 +45,7 @@ class Parameters:
     delta_range: tuple[float, float] = (1e-6, 10.0)  # within these multiples. The second also limits each change.
     solves: int = 4  # With one factor. Those after the predictor and the corrector only refine,
     refined_share: float = 0.01  # until the direction's errors add this share to the duality gap.
+    unchecked_steps: int = 10  # Those are not measured before this many Newton steps, by which easy solves end.
 
     # Active-set steps.
     polish_from: float = 0.02  # The merit, for each variable, at which they are first tried.

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, largest, tiny, total
-from rhpe_jax._core.control_flow import while_loop
+from rhpe_jax._core.arrays import count, epsilon, largest, tiny, total
+from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.problem import Problem
-from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets
+from rhpe_jax._inner.direction import Direction, Errors, NewtonSystem, Targets
 from rhpe_jax._inner.parameters import PARAMETERS
 from rhpe_jax._inner.subproblem import Iterate, Phase, Request, pair_count
 from rhpe_jax._linalg.model import Model
@@ -34,55 +34,61 @@ class Step(NamedTuple):
 class _Round(NamedTuple):
     step: Step
     targets: Targets
+    errors: Errors
     number: Array
 
 
 def predicted_and_corrected(
     model: Model, system: NewtonSystem, iterate: Iterate, request: Request, scales: Scales, allowance: Allowance
-) -> tuple[Step, Array]:
-    """The step, and whether it is only the predictor of a cold start that lies too near the boundary.
+) -> tuple[Step, Errors, Array]:
+    """The step, its errors if they were measured, and whether it is only the predictor of a cold start.
 
-    An active-set step has no targets, so its second solve only refines the first.
+    That is so if the start lies too near the boundary. An active-set step has no targets, so its second solve only
+    refines the first.
     """
     problem, point, now = model.problem, iterate.point, iterate.barrier
     may_shift = (request.phase == Phase.COLD) & (iterate.steps == 0) & problem.structure.is_quadratic
+    none = Errors(jnp.zeros_like(now), jnp.zeros_like(now))
+    is_checked = iterate.steps + request.steps_so_far >= PARAMETERS.unchecked_steps
+    allowed = PARAMETERS.refined_share * jnp.maximum(now * pair_count(problem), allowance.gap)
 
     def targets_at(mu: Array) -> Targets:
         mu = jnp.maximum(mu, jnp.minimum(now, epsilon(mu) ** 2 * scales.value))  # Or it could underflow.
         rows = mu * problem.cones.identity.astype(mu.dtype)
         return Targets(rows, mu + jnp.zeros_like(system.slack), jnp.zeros_like(rows))
 
-    def solve(old: _Round) -> _Round:
-        step = _longest(problem, system, iterate, system.refined(old.step.direction, old.targets))
-        direction, closing = step.direction, -problem.box.outward * step.direction.x
-        by_row = (point.y + step.dual_length * direction.y) * (iterate.slacks + step.length * direction.slacks)
-        by_bound = (iterate.bound_multipliers + step.dual_length * direction.bound_multipliers) * (
-            system.slack + step.length * closing
-        )
+    def corrected(predictor: Step) -> Targets:
+        (direction, length, dual_length), closing = predictor, -problem.box.outward * predictor.direction.x
+        by_row = (point.y + dual_length * direction.y) * (iterate.slacks + length * direction.slacks)
+        pushes = iterate.bound_multipliers + dual_length * direction.bound_multipliers
+        by_bound = pushes * (system.slack + length * closing)
         then = total(jnp.where(system.paired, by_row, 0.0), jnp.where(system.is_bound, by_bound, 0.0))
         centred = targets_at(now * jnp.minimum(then / pair_count(problem) / (now + tiny(now)), 1.0) ** 3)
         # A short predictor says little about what it left out.
-        trust = jnp.minimum(1.0, step.length * step.dual_length / PARAMETERS.short_step)
-        targets = Targets(
+        trust = jnp.minimum(1.0, length * dual_length / PARAMETERS.short_step)
+        return Targets(
             rows=centred.rows - trust * system.scaling.cross(direction.y, direction.slacks),
             bounds=centred.bounds - trust * direction.bound_multipliers * closing,
-            second_order=step.length**2 / 2 * direction.row_curvature,
+            second_order=length**2 / 2 * direction.row_curvature,
         )
-        return _Round(step, choose(old.number == 0, targets, old.targets), old.number + 1)
+
+    def solve(old: _Round) -> _Round:
+        step = _longest(problem, system, iterate, system.refined(old.step.direction, old.targets))
+        targets = when(old.number == 0, lambda: corrected(step), old.targets)
+        errors = when((old.number > 0) & is_checked, lambda: system.errors(old.step.direction, step.direction), none)
+        return _Round(step, targets, errors, old.number + 1)
 
     def unfinished(old: _Round) -> Array:
-        error = old.step.direction.row_error + old.step.direction.dual_error
-        is_rough = error > PARAMETERS.refined_share * jnp.maximum(now * pair_count(problem), allowance.gap)
         is_blocked = may_shift & (old.number == 1) & (old.step.shorter < PARAMETERS.blocked_start)
-        return (old.number < jnp.where(is_rough, PARAMETERS.solves, 2)) & ~is_blocked
+        return (old.number < jnp.where(old.errors.rows + old.errors.dual > allowed, PARAMETERS.solves, 2)) & ~is_blocked
 
     guess = system.first_guess()
     if not model.solves_again_cheaply:  # Then the last steps' lengths stand in for the predictor.
         targets = targets_at(now * jnp.maximum((1 - iterate.mean_length) ** 2, PARAMETERS.short_step))
-        return _longest(problem, system, iterate, system.refined(guess, targets)), jnp.array(False)
-    first = _Round(Step(guess, now, now), jax.tree.map(jnp.zeros_like, targets_at(now)), count())
+        return _longest(problem, system, iterate, system.refined(guess, targets)), none, jnp.array(False)
+    first = _Round(Step(guess, now, now), jax.tree.map(jnp.zeros_like, targets_at(now)), none, count())
     last = while_loop(unfinished, solve, first)
-    return last.step, last.number == 1
+    return last.step, last.errors, last.number == 1
 
 
 def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction: Direction) -> Step:

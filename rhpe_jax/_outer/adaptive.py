@@ -146,8 +146,11 @@ class AdaptiveRule:
         # The large-step condition: lambda |z~ - z| >= eta, where the squared distance is lambda times the prox's.
         is_large = step * jnp.sqrt(step * (prox.distance_squared(point) / scales.value)) >= PARAMETERS.eta
         moves_centre = trial.close & is_large & ~polishing
-        old = state._replace(regularisation=solution.regularisation)
-        moved = when(moves_centre, lambda: self._a_step(old, prox, step, point), old)
+        stayed = state.centre_x, state.centre_y, state.ergodic, state.weight
+        x, y, ergodic, weight = when(moves_centre, lambda: self._a_step(state, prox, step, point), stayed)
+        moved = state._replace(
+            centre_x=x, centre_y=y, ergodic=ergodic, weight=weight, regularisation=solution.regularisation
+        )
         followed, polished = self._after_interior(moved, b_step, point, scales), _after_active_set(moved, b_step)
 
         may_stop = polishing & ((assessment.strict_error <= 1) | (polished.phase < Phase.ACTIVE_SET))
@@ -201,14 +204,16 @@ class AdaptiveRule:
             is_cautious=state.is_cautious | is_cut_short,
         )
 
-    def _a_step(self, state: AdaptiveState, prox: Prox, step: Array, point: Point) -> AdaptiveState:
+    def _a_step(
+        self, state: AdaptiveState, prox: Prox, step: Array, point: Point
+    ) -> tuple[Array, Array, Certificate, Array]:
         """A full extragradient step. Its triple joins the ergodic mean with the weight lambda, by eq:d.eg."""
         x, y = extragradient(self.problem, prox, point)
         y_bounds = (prox.centre_x - prox.step_x * point.lagrangian_gradient - x) / prox.step_x
         triple = certificate.with_box(self.problem, point, (y - prox.shifted_rows(point.rows)) / prox.step_y, y_bounds)
         weight = state.weight + step
         ergodic = choose(state.weight > 0, certificate.merge(state.ergodic, triple, step / weight), triple)
-        return state._replace(centre_x=x, centre_y=y, ergodic=ergodic, weight=weight)
+        return x, y, ergodic, weight
 
     def _polishing_if_ripe(
         self, state: AdaptiveState, b_step: BStep, point: Point, scales: Scales, settled: Array

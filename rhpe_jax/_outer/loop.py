@@ -133,7 +133,8 @@ def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[Sta
 
         # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
         request = rule.request(state.rule, point, scales)
-        request = request._replace(max_steps=jnp.where(already_solved, 0, request.max_steps))
+        max_steps = jnp.where(already_solved, 0, request.max_steps)
+        request = request._replace(max_steps=max_steps, steps_so_far=state.stats.newton_steps)
         solution = solve_model(model, point, request, scales, state.allowance)
         trial = rule.move(point, request, solution, scales)
         b_step = BStep(point, request, solution, trial, assess(model, trial.point, scales, controls.tolerances))

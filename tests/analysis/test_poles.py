@@ -36,7 +36,7 @@ WITH_POLES = {
     "square over linear": lambda x: jnp.sum((x[0] + 1) ** 2 / x[1:]) / 10 + 0.1 / x[0],
     "exponential over linear": lambda x: 0.1 * jnp.sum(jnp.exp(x) / x),
     "perspective": lambda x: jnp.sum(x * special.logsumexp(np.array([[1], [-1]]) / x, 0) - jnp.log(x * x) / 9),
-    "root of a product": lambda x: -jnp.sqrt(x[0] * x[1]) - 0.1 * jnp.log(x[2]),
+    "root of a product": lambda x: -10 * jnp.sqrt(x[0] * x[1]) - 0.1 * jnp.log(x[2]),
     "geometric mean": lambda x: -10 * x.prod() ** (1 / 3),
     "logarithm of a product": lambda x: -0.1 * jnp.log(x.prod()),
     "logarithm of a cone": lambda x: -0.1 * jnp.log((x[0] + 1) ** 2 - x[1:] @ x[1:] / 9 - 0.01),

@@ -44,9 +44,13 @@ def test_refinement_reaches_the_newton_direction_however_the_factor_is_regularis
         first = first_iterate(model, point, request._replace(regularisation=0.3), scales, 1.0)
         system = NewtonSystem(model, first, request.prox, jnp.array(False), first.point.y, scales)
         targets = Targets(np.full(3, 0.1), np.full((1, 4), 0.1), np.zeros(3))
-        return first, jax.lax.scan(lambda d, _: (system.refined(d, targets),) * 2, system.first_guess(), length=40)[1]
+        return first, jax.lax.scan(
+            lambda d, _: (new := system.refined(d, targets), (new, system.errors(d, new))),
+            system.first_guess(),
+            length=40,
+        )[1]
 
-    first, found = jax.device_get(directions())
+    first, (found, reported) = jax.device_get(directions())
     (x, y), s, z = first.point[:2], first.slacks[:2], first.bound_multipliers[0]
     jacobian, rows = np.vstack([A + np.outer(BEND, x), np.ones(4)]), np.r_[A @ x + BEND * (x @ x) / 2 - 9, x.sum() - 3]
     matrix = np.block(
@@ -55,7 +59,7 @@ def test_refinement_reaches_the_newton_direction_however_the_factor_is_regularis
     residual = np.r_[H @ x + C + y @ jacobian + (x - 1) / STEP - 0.1 / x, rows - y / STEP + np.r_[0.1 / y[:2], 0]]
     errors = abs(np.hstack([found.x, found.y]) + np.linalg.solve(matrix, residual)).max(1)
     assert errors[0] > 1e-3 and errors[-1] < 1e-12
-    assert found.row_error[0] > 1e-3 and found.row_error[-1] + found.dual_error[-1] < 1e-12
+    assert reported.rows[0] > 1e-3 and reported.rows[-1] + reported.dual[-1] < 1e-12
 
 
 @jax.jit
