@@ -28,18 +28,13 @@ def float32():
 
 @pytest.fixture
 def without_machine(monkeypatch):
-    """XLA compiles every solve, as it does for large problems and on accelerators."""
-    from rhpe_jax._native import call
+    """XLA compiles every solve, as it does where there is no C compiler."""
     from rhpe_jax._native.cpu import encoding
 
-    def forget():
-        jax.clear_caches()
-        call.translation.cache_clear()
-
     monkeypatch.setattr(encoding, "machines", dict)
-    forget()
+    jax.clear_caches()
     yield
-    forget()
+    jax.clear_caches()
 
 
 @pytest.fixture(params=["machine", "xla"])

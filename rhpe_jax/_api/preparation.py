@@ -24,7 +24,7 @@ from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified, Method
 from rhpe_jax._outer.step_rule import saved_size
 from rhpe_jax._outer.warm import Warm
-from rhpe_jax._verdict.status import Status
+from rhpe_jax._verdict.status import Status, was_cut_off
 from rhpe_jax._verdict.stopping import Tolerances, default_tolerance
 
 _MAX_STEPS = {Adaptive: 500, Certified: 20_000}
@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     warm_start: Solution | None = None
     history: bool = False
     progress: bool = False
+    time_limit: Any = None
 
 
 class WarmStart(NamedTuple):
@@ -62,6 +63,7 @@ class Inputs(NamedTuple):
     method: Method
     tolerances: Tolerances
     max_steps: Any
+    time_limit: Any
 
 
 class Prepared(NamedTuple):
@@ -123,6 +125,9 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
         method=method,
         tolerances=Tolerances(_tolerance("atol", settings.atol, dtype), _tolerance("rtol", settings.rtol, dtype)),
         max_steps=max_steps,
+        time_limit=None
+        if settings.time_limit is None
+        else checks.non_negative("time_limit", settings.time_limit, dtype),
     )
     plan = Plan(
         structure, backend, int(max_steps) if settings.history else None, bool(settings.progress), problem.lifting
@@ -163,7 +168,7 @@ def flat_inputs(plan: Plan, layouts: Layouts, inputs: Inputs) -> tuple[Data, Con
 
     warm = None if inputs.warm_start is None else _warm(plan, inputs.warm_start, x)
     warm = None if warm is None else warm._replace(x=with_lifted(choose(warm.is_usable, warm.x, x)))
-    controls = Controls(with_lifted(x), y, warm, inputs.method, inputs.tolerances, inputs.max_steps)
+    controls = Controls(with_lifted(x), y, warm, inputs.method, inputs.tolerances, inputs.max_steps, inputs.time_limit)
     return Data(inputs.objective_data, inputs.row_data, vary(limits, structure.axes)), vary(controls, structure.axes)
 
 
@@ -183,10 +188,10 @@ def _warm(plan: Plan, old: WarmStart, x0: Array) -> Warm:
     lifted_y, ahead_x, ahead_y, rule = jnp.split(kept, np.cumsum(sizes[:-1]))
     y = lifting.join_rows(y, lifted_y) if lifting and lifted_y.size else y
 
-    was_cut_off = (old.status == Status.MAX_STEPS) & (fits and not structure.bounds_are_rows)
-    x, y = choose(was_cut_off, (x + ahead_x[: x.size], y + ahead_y), (x, y))
-    is_usable = (old.status == Status.SOLVED) | (old.status == Status.MAX_STEPS) | (old.status == Status.STALLED)
-    return Warm(x, y, is_usable & jnp.isfinite(jnp.append(x, y)).all(), was_cut_off, rule)
+    resumes = was_cut_off(old.status) & (fits and not structure.bounds_are_rows)
+    x, y = choose(resumes, (x + ahead_x[: x.size], y + ahead_y), (x, y))
+    is_usable = (old.status == Status.SOLVED) | was_cut_off(old.status) | (old.status == Status.STALLED)
+    return Warm(x, y, is_usable & jnp.isfinite(jnp.append(x, y)).all(), resumes, rule)
 
 
 def _limits(structure: Structure, x: Layout, bounds: dict[int, list[Any]], dtype: Any) -> Array:

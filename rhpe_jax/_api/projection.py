@@ -52,6 +52,7 @@ def projection(
     atol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    time_limit: ArrayLike | None = None,
 ) -> "optax.GradientTransformation":
     """Changes each update so that `params + update` is the nearest point of a convex set. Put it last in a chain.
 
@@ -78,6 +79,7 @@ def projection(
 
         return solve(
             squares, g, target, args, eq=eq, bounds=bounds, method=method, atol=atol, rtol=rtol, max_steps=max_steps,
+            time_limit=time_limit,
             warm_start=earlier,
         )  # fmt: skip
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -41,6 +42,7 @@ def solve(
     atol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
+    time_limit: ArrayLike | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
     progress: bool = False,
@@ -62,6 +64,7 @@ def solve(
         rtol: the tolerance relative to the terms that make up each residual, with the same defaults. With `rtol=0`,
             success means that each of `Solution.residuals` is at most `atol`.
         max_steps: the cap on passes of the outer loop: by default 500 for `Adaptive` and 20,000 for `Certified`.
+        time_limit: in seconds, for each lane and without compilation. It is checked at each Newton step.
         warm_start: an earlier solution of the same shapes. If it holds no usable point, `x0` is used.
         history: whether to record each pass in `Solution.history`.
         progress: whether to print a line after each pass, through a host callback.
@@ -73,7 +76,7 @@ def solve(
         >>> print(sol.success, f"{sol.x[0]:.3f} {sol.y:.3f}")
         True 1.000 1.000
     """
-    settings = Settings(method, atol, rtol, max_steps, warm_start, history, progress)
+    settings = Settings(method, atol, rtol, max_steps, warm_start, history, progress, time_limit)
     return solve_statement(Statement(f, g, eq, args, x0, bounds), settings)
 
 
@@ -88,7 +91,8 @@ def solve_statement(statement: Statement, settings: Settings, lifts: Lifts = Lif
 
 def _or_less_lifted(first: Solution, statement: Statement, settings: Settings, lifts: Lifts) -> Solution:
     """Lifting can spoil a problem that is convex only as a whole. If it failed, the doubtful kinks stay as written."""
-    settled = first.success | (first.status == int(Status.INFEASIBLE)) | (first.status == int(Status.UNBOUNDED))
+    final = Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT
+    settled = functools.reduce(operator.or_, (first.status == int(status) for status in final))
     if not isinstance(settled, jax.core.Tracer):
         if settled:
             return first
@@ -131,7 +135,7 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     # Three stages, so that a derivative outside `jit` compiles only its own part and reuses the loop.
     flatten_inputs = staged(functools.partial(flat_inputs, plan, layouts))
     loop_alone = staged(functools.partial(lifted.run, plan))  # Traced once, however many rules call it.
-    run = differentiable(plan, batchable(plan.structure, loop_alone))
+    run = differentiable(plan, batchable(loop_alone))
     shape_result = staged(functools.partial(_solution, plan, layouts))
 
     def solver(inputs: Inputs) -> Solution:

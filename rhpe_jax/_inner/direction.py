@@ -21,7 +21,7 @@ from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._inner.parameters import PARAMETERS
 from rhpe_jax._inner.subproblem import Iterate, Prox
-from rhpe_jax._linalg.model import JacobianDerivative, Model
+from rhpe_jax._linalg.model import JacobianDerivative, Model, saddle_solver
 from rhpe_jax._measures.scales import Scales
 
 
@@ -88,7 +88,7 @@ class NewtonSystem:
         if box.sides:
             diagonal = jnp.where(self._held, (diagonal + 1 / scales.metric_x) / epsilon(diagonal) ** 2, diagonal)
         self._hessian_weights = problem.hessian_weights(jnp.maximum(iterate.multipliers, 0.0))
-        self._solve = model.newton_solver(self._hessian_weights, self._weights, diagonal, iterate.dj)
+        self._solve = saddle_solver(model, self._hessian_weights, self._weights, diagonal, self._held, iterate.dj)
 
     def first_guess(self) -> Direction:
         """It only moves variables onto their active bounds."""
@@ -102,7 +102,7 @@ class NewtonSystem:
 
     def refined(self, guess: Direction, targets: Targets) -> Direction:
         problem, jacobian, iterate, prox = self._model.problem, self._model.jacobian, self._iterate, self._prox
-        point, box, (weights, basis) = iterate.point, problem.box, self._weights
+        point, box, basis = iterate.point, problem.box, self._weights.basis
         wanted_slacks = jnp.where(self.paired, self.scaling.slack_for(targets.rows), 0.0)
         # The multipliers become `kept` plus a change. In the basis, that is the weights times the rows' residuals.
         kept = jnp.where(self.paired | problem.is_equality, point.y, 0.0)
@@ -112,12 +112,9 @@ class NewtonSystem:
         barrier = jnp.where(self.is_bound, targets.bounds / self.slack, 0.0)
 
         slope = point.gradient + prox.pull(point.x) + box.net(barrier) + guess.gradient + self._diagonal * guess.x
-        slope += jacobian.transposed_times(kept + basis.out_of(weights * residual), iterate.dj)
-        slope += self._row_hessian_times(guess.dj)
-        correction = jnp.where(self._held, 0.0, -self._solve(jnp.where(self._held, 0.0, slope)))
+        correction, rate, change = self._solve(slope + self._row_hessian_times(guess.dj), kept, residual)
 
-        dx, rate = guess.x + correction, jacobian.times(correction, iterate.dj)
-        change = weights * (residual + basis.into(rate))
+        dx = guess.x + correction
         given = basis.out_of(jnp.where(change == 0, 0.0, self._inverse_weights * change))
         dy, dj = basis.out_of(change) + (kept - point.y), jacobian.derivative(dx)
         return Direction(

@@ -23,6 +23,7 @@ from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures import residuals
 from rhpe_jax._measures.residuals import Allowance
 from rhpe_jax._measures.scales import Scales
+from rhpe_jax._native import clock
 
 _ROUNDINGS = 1e3  # A step this short, in lengths, is round-off.
 
@@ -97,7 +98,8 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         )
 
     def unfinished(iterate: Iterate) -> Array:
-        return (iterate.exit == Exit.NONE) & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
+        goes_on = (iterate.exit == Exit.NONE) & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
+        return goes_on if request.deadline is None else goes_on & ~clock.has_passed(request.deadline, iterate.psi)
 
     last = while_loop(unfinished, newton_step, first)
     if request.searched:

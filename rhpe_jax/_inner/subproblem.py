@@ -82,6 +82,7 @@ class Request(NamedTuple):
     cut: Array | float  # or a long step has cut the barrier parameter to this share.
     max_steps: Array
     steps_so_far: Array | int = 0  # Newton steps, in the earlier model solves.
+    deadline: Array | None = None
     damping: Array | None = None  # Added to the diagonal of the model's Hessian.
     searched: bool = False  # Whether steps are searched, with no barrier. The problem must then have no box.
 

@@ -1,5 +1,6 @@
 """What the layers above may ask of a quadratic model. Each back end implements it in its own way."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -118,6 +119,44 @@ class Backend(Protocol):
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         """Whatever cannot change from point to point is computed here, once, at `x`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class QuasiDefinite:
+    """A `newton_solver` that keeps the rows as unknowns. So it need not add their large forces to the small ones."""
+
+    alone: LinearMap
+    with_rows: Callable[[Array, Array], tuple[Array, Array]]  # From the force and the rows' residuals, dx and dy.
+
+    def __call__(self, force: Array) -> Array:
+        return self.alone(force)
+
+
+class Response(NamedTuple):
+    x: Array
+    rows: Array  # J times x.
+    y: Array  # In the basis.
+
+
+def saddle_solver(
+    model: Model, y: Array, weights: Weights, diagonal: Array, held: Array, dj: JacobianDerivative = None
+) -> Callable[[Array, Array, Array], Response]:
+    """From a slope s, multipliers u and residuals r in the basis, solves for x and y with the `held` variables at 0:
+
+    (H + diagonal) x + s + J' (u + y) = 0,    y = weights (J x + r).
+    """
+    solve, jacobian, (values, basis) = model.newton_solver(y, weights, diagonal, dj), model.jacobian, weights
+
+    def respond(slope: Array, multipliers: Array, residuals: Array) -> Response:
+        if isinstance(solve, QuasiDefinite):
+            force = jnp.where(held, 0.0, -slope - jacobian.transposed_times(multipliers, dj))
+            x, y = solve.with_rows(force, residuals)
+            return Response(x := jnp.where(held, 0.0, x), jacobian.times(x, dj), y)
+        slope += jacobian.transposed_times(multipliers + basis.out_of(values * residuals), dj)
+        rows = jacobian.times(x := jnp.where(held, 0.0, -solve(jnp.where(held, 0.0, slope))), dj)
+        return Response(x, rows, values * (residuals + basis.into(rows)))
+
+    return respond
 
 
 def stiff_solver(model: Model, y: Array, weights: Weights, diagonal: Array, held: Array) -> LinearMap:

@@ -12,12 +12,12 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._native.batches import batch_shape, one_by_one, side_by_side
+from rhpe_jax._native.common.batches import Axes, batch_shape, one_by_one, side_by_side
+from rhpe_jax._native.common.rules.whole_functions import recognised
 from rhpe_jax._native.common.writer import Unknown, Unsupported
 from rhpe_jax._native.cpu.encoding import Bytecode, bytecode
 from rhpe_jax._native.cuda.check import require_sound_kernels
 from rhpe_jax._native.cuda.kernel import Kernel, kernel_of
-from rhpe_jax._native.cuda.source import Axes
 from rhpe_jax._native.versions import LOG, is_tested_version, warn_of_new_jax
 
 Translation = TypeVar("Translation")
@@ -37,6 +37,11 @@ def natively(function: Callable[..., Any], in_turn: bool = True) -> Callable[...
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def as_instruction(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For a loop that has an instruction of its name. Even a program that XLA runs calls the machine for it."""
+    return natively(recognised(function.__name__)(function))
 
 
 def _with_tracers_as_inputs(program: Any, inputs: list[Array]) -> tuple[Any, list[Array]]:
@@ -71,7 +76,6 @@ def is_alone(context: Any) -> bool:
     return by_hand or getattr(axes, "num_devices", None) == 1
 
 
-@functools.lru_cache(maxsize=2)  # A batch asks once to choose its way, and again to be lowered.
 def translation(program: Any, batched: tuple[bool, ...], lanes: int) -> Bytecode | None:
     return _attempt(lambda: bytecode(program, batched, lanes), functools.partial(LOG.debug, "XLA compiles this: %s"))
 

@@ -19,6 +19,7 @@ class Controls(NamedTuple):
     method: Method
     tolerances: Tolerances
     max_steps: Array
+    time_limit: Array | None
 
     def first_point(self, is_warm: Array | bool = True) -> tuple[Array, Array]:
         warm, cold = self.warm, (self.x, self.y)

@@ -12,7 +12,7 @@ from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.controls import Controls
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._verdict import kinks
-from rhpe_jax._verdict.status import Status
+from rhpe_jax._verdict.status import Status, was_cut_off
 
 _CLEARLY = 100  # If the user's functions exceed the lifted ones by this many allowances, round-off is not the cause.
 
@@ -32,7 +32,7 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
     if size < result.x.size:
         result = _restated(problem, original, controls, result)
     if lifting.suspects:
-        ended = (status == Status.SOLVED) | (status == Status.STALLED) | (status == Status.MAX_STEPS)
+        ended = (status == Status.SOLVED) | (status == Status.STALLED) | was_cut_off(status)
         is_wrong = when(ended, lambda: kinks.bends_down(original, x, y), jnp.array(False))
         result = result._replace(status=count(jnp.where(is_wrong, Status.NONCONVEX, result.status)))
     return result

@@ -16,6 +16,7 @@ from rhpe_jax._inner.subproblem import Exit
 from rhpe_jax._linalg.model import Backend, Model, ModelAt
 from rhpe_jax._measures.residuals import Allowance, Residuals, rough_allowance
 from rhpe_jax._measures.scales import Scales, balanced, dwarfing, grown, measure, stretched, unmeasured
+from rhpe_jax._native import clock
 from rhpe_jax._outer import history
 from rhpe_jax._outer.adaptive import AdaptiveRule
 from rhpe_jax._outer.certificate import Certificate
@@ -73,6 +74,8 @@ class State(NamedTuple):
     monitor: Monitor
     is_warm: Array  # Whether the attempts so far stem from a warm start.
     passes: Array
+    deadline: Array | None
+    is_late: Array | None  # Whether it had passed after the last pass.
     stats: Stats
     history: History | None
 
@@ -88,7 +91,8 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
     anchor, controls = anchored(plan.structure, data, controls)
     problem = Problem(plan.structure, data, anchor)
     rule, may_have_domain = _rule(problem, controls.method), not plan.structure.constant_hessian
-    first = _unstarted(plan, rule, controls)
+    deadline = None if controls.time_limit is None else clock.deadline(controls.time_limit, (data, controls))
+    first = _unstarted(plan, rule, controls, deadline)
     as_given = None if may_have_domain else _attempts(plan, problem, controls)
 
     def attempt(old: State) -> State:
@@ -101,7 +105,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
 
     def unsettled(state: State) -> Array:
         is_new = (state.monitor.status == UNSTARTED) & (state.passes == 0)
-        return is_new | (is_open(state) & (state.passes < controls.max_steps))
+        return is_new | (is_open(state) & _has_room(state, controls))
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
     result = _result(problem, rule, last, controls.tolerances)
@@ -109,6 +113,12 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return last, result
     as_written = Problem(plan.structure, data).objective
     return last, result._replace(value=when(result.status != Status.SOLVED, lambda: as_written(result.x), result.value))
+
+
+def _has_room(state: State, controls: Controls) -> Array:
+    """For another pass."""
+    has_steps = state.passes < controls.max_steps
+    return has_steps if state.is_late is None else has_steps & ~state.is_late
 
 
 def _or_cold(state: State) -> State:
@@ -134,7 +144,7 @@ def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[Sta
         # The B-step: solve the quadratic model of the proximal subproblem, and move towards its solution.
         request = rule.request(state.rule, point, scales)
         max_steps = jnp.where(already_solved, 0, request.max_steps)
-        request = request._replace(max_steps=max_steps, steps_so_far=state.stats.newton_steps)
+        request = request._replace(max_steps=max_steps, steps_so_far=state.stats.newton_steps, deadline=state.deadline)
         solution = solve_model(model, point, request, scales, state.allowance)
         trial = rule.move(point, request, solution, scales)
         b_step = BStep(point, request, solution, trial, assess(model, trial.point, scales, controls.tolerances))
@@ -148,7 +158,7 @@ def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[Sta
         return _audited(model_at, model, trial.point, _recorded(plan, state, b_step, outcome), controls)
 
     def running(state: State) -> Array:
-        return (state.monitor.status == RUNNING) & (state.passes < controls.max_steps)
+        return (state.monitor.status == RUNNING) & _has_room(state, controls)
 
     def attempt(old: State, may_resume: bool) -> State:
         fresh = _started(problem, rule, controls, old)
@@ -211,6 +221,7 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
         scales=choose(shifted, grown(state.scales, *solution.shifts), stretched(state.scales, wanted, blocked)),
         allowance=assessment.strict,
         passes=state.passes + 1,
+        is_late=None if state.deadline is None else clock.has_passed(state.deadline, assessment.error),
         stats=Stats(*(so_far + count(more) for so_far, more in zip(state.stats, work, strict=True))),
         history=None if state.history is None else history.record(state.history, state.passes, entry),
     )
@@ -218,7 +229,7 @@ def _recorded(plan: Plan, state: State, b_step: BStep, outcome: Outcome) -> Stat
 
 def _audited(model_at: ModelAt, model: Model, trial: Point, state: State, controls: Controls) -> State:
     """A solve that is about to claim SOLVED goes on if its value can still fall."""
-    best, due = state.monitor.best, monitor.claims_solved(state.monitor, state.passes >= controls.max_steps)
+    best, due = state.monitor.best, monitor.claims_solved(state.monitor, ~_has_room(state, controls))
     claim = best.point, best.y_bounds, state.scales, controls.tolerances
     # This pass's model cannot vouch for the point of an earlier one.
     found = audit.audit(model_at, *claim, due & (jnp.any(best.point.x != trial.x) | audit.is_needed(model, *claim)))
@@ -254,7 +265,7 @@ def _started(problem: Problem, rule: StepRule, controls: Controls, state: State)
     )
 
 
-def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
+def _unstarted(plan: Plan, rule: StepRule, controls: Controls, deadline: Array | None) -> State:
     x, y = controls.first_point()
     start = Point(x, y, jnp.zeros_like(x[0]), jnp.zeros_like(x), jnp.zeros_like(y), jnp.zeros_like(x))
     scales = unmeasured(start)
@@ -267,6 +278,8 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls) -> State:
         monitor=monitor.unstarted(start, rule.retries),
         is_warm=jnp.array(False) if controls.warm is None else controls.warm.is_usable,
         passes=count(),
+        deadline=deadline,
+        is_late=None if deadline is None else jnp.array(False),
         stats=Stats(count(), count(), count()),
         history=None if plan.history_length is None else history.blank(plan.history_length, start.x.dtype),
     )
@@ -276,6 +289,8 @@ def _result(problem: Problem, rule: StepRule, state: State, tolerances: Toleranc
     verdict, status = state.monitor, monitor.final_status(state.monitor)
     point, y_bounds, residuals, _ = verdict.best
     status = count(jnp.where((status == Status.SOLVED) & ~resolves_gap(point, tolerances), Status.STALLED, status))
+    if state.is_late is not None:
+        status = count(jnp.where((status == Status.MAX_STEPS) & state.is_late, Status.TIME_LIMIT, status))
     proof = verdict.farkas, proofs.bound_forces(problem, point.x, verdict.farkas)
     y, proven_y_bounds = choose(status == Status.INFEASIBLE, proof, (point.y, y_bounds))
     return Result(

@@ -11,20 +11,13 @@ from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from rhpe_jax._analysis.meshes import mesh_of, portable
-from rhpe_jax._core.problem import Structure
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._native.batches import sparing_ended_lanes
-from rhpe_jax._native.call import may_bind, natively, run, translation
-
-_CHUNK, _CHUNKED_ENTRIES = 8, 1024
+from rhpe_jax._native.call import may_bind, natively, run
+from rhpe_jax._native.common.batches import sparing_ended_lanes
 
 
-def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives `solve` a batching rule: each lane on its own on CPU or in a CUDA kernel, and otherwise side by side.
-
-    Side by side, every lane waits for the slowest in each nested loop. On CPU that pays only for a few lanes of a
-    small quadratic problem that the machine cannot run: its time goes to launches, and its lanes take like steps.
-    """
+def batchable(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives `solve` a batching rule: each lane on its own on CPU or in a CUDA kernel, and otherwise side by side."""
     wrapped = jax.custom_batching.custom_vmap(natively(solve))
 
     @wrapped.def_vmap
@@ -41,30 +34,19 @@ def batchable(structure: Structure, solve: Callable[..., Any]) -> Callable[..., 
 
         if axes := _axes_to_split(lanes):
             one_lane = portable(functools.partial(one, solve), shared, list(map(_type_of_a_lane, lanes)))
-            result = _across_devices(jax.vmap(batchable(structure, one_lane), (None, 0)), axes, shared, lanes)
+            result = _across_devices(jax.vmap(batchable(one_lane), (None, 0)), axes, shared, lanes)
         else:
             bare, ruled = functools.partial(one, solve), functools.partial(one, wrapped)
-            result = _on_one_device(structure, bare, ruled, shared, lanes)
+            result = _on_one_device(bare, ruled, shared, lanes)
         return result, jax.tree.map(lambda _: True, result)
 
     return jax.jit(wrapped)
 
 
-def _on_one_device(
-    structure: Structure, solve: Callable[..., Any], wrapped: Callable[..., Any], shared: list[Any], lanes: list[Any]
-) -> Any:
+def _on_one_device(solve: Callable[..., Any], wrapped: Callable[..., Any], shared: list[Any], lanes: list[Any]) -> Any:
     """Both functions take the shared arguments and those of one lane. `wrapped` has the batching rule."""
-    size, entries = lanes[0].shape[0], structure.variables * (structure.variables + structure.row_count)
-    is_known = isinstance(size, int)  # `jax.export` may leave it symbolic.
 
-    def on_cpu(shared: list[Any], lanes: list[Any]) -> Any:
-        if is_known and may_bind(program) and translation(program, (False,) * len(shared) + (True,) * len(lanes), size):
-            return all_at_once(shared, lanes)
-        # A remainder would compile the loop a second time.
-        if is_known and structure.is_quadratic and entries <= _CHUNKED_ENTRIES and size > _CHUNK and size % _CHUNK == 0:
-            return _in_chunks(functools.partial(solve, shared), lanes)
-        return jax.custom_batching.sequential_vmap(in_turn)(shared, lanes)
-
+    @jax.custom_batching.sequential_vmap
     def in_turn(shared: list[Any], lanes: list[Any]) -> Any:
         return lax.map(functools.partial(wrapped, shared), lanes)
 
@@ -74,14 +56,9 @@ def _on_one_device(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     program, shapes = jax.make_jaxpr(solve, return_shape=True)(shared, list(map(_type_of_a_lane, lanes)))
-    return lax.platform_dependent(shared, lanes, cpu=on_cpu, default=all_at_once)
-
-
-def _in_chunks(function: Callable[[Any], Any], lanes: list[Any]) -> Any:
-    """`lax.map` has a `batch_size`, but with it an empty output raises."""
-    size = len(lanes[0])
-    chunks = lax.map(jax.vmap(function), [lane.reshape(size // _CHUNK, _CHUNK, *lane.shape[1:]) for lane in lanes])
-    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), chunks)
+    if may_bind(program):  # Then it chooses its own way when it is lowered.
+        return all_at_once(shared, lanes)
+    return lax.platform_dependent(shared, lanes, cpu=in_turn, default=all_at_once)
 
 
 def _axes_to_split(lanes: list[Any]) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import shared, varying_axes, while_loop
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._core.settings import own_settings
-from rhpe_jax._linalg.model import stiff_solver
+from rhpe_jax._linalg.model import saddle_solver
 from rhpe_jax._measures.scales import Scales
 from rhpe_jax._native.call import natively
 from rhpe_jax._outer.controls import Controls
@@ -163,12 +163,12 @@ def _regularised(plan: Plan, data: Data, z: Array, active: _ActiveSet, scales: S
     model, step = plan.backend.models(problem, x)(x, scales.length), 0.1 * epsilon(x) ** -0.5
     weights = jnp.where(active.rows, 1 / (1 / (step * scales.metric_y) + active.inverse_weights), 0.0)
     diagonal = jnp.where(active.held, epsilon(x) ** -2, 1 / step) / scales.metric_x
-    solve = stiff_solver(model, y, Weights(weights, active.basis), diagonal, active.held)
+    solve = saddle_solver(model, problem.hessian_weights(y), Weights(weights, active.basis), diagonal, active.held)
 
     def apply(right_side: Array) -> Array:
         force, shift = jnp.split(right_side, [x.size])
-        dx = solve(force + model.jacobian.transposed_times(active.basis.out_of(weights * shift)))
-        return jnp.append(dx, weights * (active.basis.into(model.jacobian.times(dx)) - shift))
+        response = solve(-force, jnp.zeros_like(shift), -shift)
+        return jnp.append(response.x, response.y)
 
     return apply
 

@@ -2,6 +2,8 @@
 
 import enum
 
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` compares with these."""
@@ -13,6 +15,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NONCONVEX = 5
     NON_FINITE = 6
+    TIME_LIMIT = 7
 
     @property
     def message(self) -> str:
@@ -23,6 +26,11 @@ class Status(enum.IntEnum):
 RUNNING = -1
 # These call for an attempt: the first, one after a failed audit, and a more careful one after a stall.
 UNSTARTED, AFTER_AUDIT, AFTER_STALL = -2, -3, -4
+
+
+def was_cut_off(status: Array) -> Array:
+    return (status == Status.MAX_STEPS) | (status == Status.TIME_LIMIT)
+
 
 _MESSAGES = {
     Status.SOLVED: "The KKT residuals are within the tolerances, and the value cannot fall further.",
@@ -52,5 +60,9 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "f, g or eq gave NaN or infinity at x0 and at the points tried around it. Check the data and the bounds for "
         "NaN, and start inside the functions' domain."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit came first, and this is the best point so far. Raise `time_limit`, or pass this solution as "
+        "`warm_start`."
     ),
 }

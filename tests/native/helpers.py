@@ -24,7 +24,7 @@ def assert_same_natively(function, *arguments, roundings=50, expected=None):
     assert called
     expected = on_cpu(function, *arguments) if expected is None else expected
     for ours, (path, theirs) in zip(jax.tree.leaves(result), jax.tree.leaves_with_path(expected), strict=True):
-        tolerance = roundings * np.finfo(ours.dtype).eps if ours.dtype.kind == "f" else 0
+        tolerance = roundings * np.finfo(ours.dtype).eps if ours.dtype.kind in "fc" else 0
         assert_allclose(np.asarray(ours), np.asarray(theirs), tolerance, tolerance, err_msg=str(path), strict=True)
 
 

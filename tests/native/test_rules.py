@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.experimental.sparse import BCOO, BCSR
 
 from rhpe_jax._analysis.walker import equations
 from rhpe_jax._native.call import natively
@@ -177,6 +178,57 @@ def control(cube):
     ]
 
 
+def eliminations(cube):
+    batch = cube[:, :, : cube.shape[1]] + 2 * jnp.eye(cube.shape[1])[::-1]
+    return [
+        [lax.linalg.lu(matrix) for matrix in (cube, cube[0].T, 0 * cube[1])],
+        lax.linalg.lu_pivots_to_permutation(lax.linalg.lu(cube)[1], 9),
+        [jnp.linalg.slogdet(batch)[1], jnp.linalg.solve(batch.mT @ batch + 9 * jnp.eye(len(batch[0])), cube)],
+    ]
+
+
+def windows(cube):
+    def convolutions(image, kernel):
+        return [
+            lax.conv_general_dilated(image[None], kernel[:, :, :2, :2] / 9, (1, 2), [(1, 0), (-1, 2)], (2, 1), (1, 2)),
+            jax.vmap(jnp.convolve)(image[0], image[1, :, :3]),
+            jax.grad(lambda kernel: jax.vmap(jnp.convolve)(image[0], kernel).sum())(image[1, :, :3]),
+        ]
+
+    sums = lax.reduce((cube, -cube), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 2))
+    pooled = [
+        lax.reduce_window(cube, empty, combine, (1, 2, 3), (1, 1, 2), "SAME", (1, 2, 1), (1, 1, 2))
+        for empty, combine in [(0.0, lax.add), (-np.inf, lax.max), (np.inf, lax.min)]
+    ]
+    return convolutions(cube, jnp.stack([cube, -cube])), pooled, sums
+
+
+def sparse_arrays(cube):
+    table = cube[0]
+    indices, values = jnp.array([[0, 1], [2, 0], [0, 1], [1, 3], table.shape]), table.ravel()[:5]
+    coordinate = BCOO((values, indices), shape=table.shape)
+    pointers = jnp.array([0, 2, 2] + [4] * (len(table) - 2))
+    compressed = BCSR((values, jnp.array([1, 3, 0, 2, table.shape[1]]), pointers), shape=table.shape)
+    return [
+        [(A @ table[0], A @ table.T, jax.vmap(A.__matmul__)(cube[1]), A.todense()) for A in (coordinate, compressed)],
+        [table[:, 0] @ coordinate, coordinate.T @ table, jax.vmap(jax.vmap(coordinate.__matmul__))(cube)],
+        jax.vmap(lambda values: BCOO((values, indices), shape=table.shape) @ table[0])(jnp.stack([values, -values])),
+    ]
+
+
+def of_complex_numbers(cube):
+    z = lax.complex(cube[0], cube[1]) / 4 + 1
+    long = jnp.tile(z.ravel(), 9) / jnp.arange(1, 9 * z.size + 1)
+    return [
+        [z * z[0] - z.conj() / z[1], abs(z), jnp.exp(z), z**3, z**-1, z == z[0], z @ z.T, z.real @ z.T, z.sum(0)],
+        [jnp.where(z.imag > 0, z, 1j), z[jnp.array([1, 0])], z.at[jnp.array([1, 1])].add(z[:2]), jnp.pad(z, 1)],
+        lax.scan(lambda total, row: (total * row, total), z[0], z),
+        lax.cond(cube.max() > 0, jnp.negative, jnp.square, z),
+        [jnp.fft.fft(long[:length]) for length in (5, 37, 72)],
+        [jnp.fft.ifft2(z), jnp.fft.rfft2(z.real), jnp.fft.irfft2(z), jnp.fft.irfft(z, 7)],
+    ]
+
+
 CASES = {
     of_floats: [ODD],
     of_signed_zeros: [ODD[:5]],
@@ -189,6 +241,10 @@ CASES = {
     indexed: [CUBE, INDICES],
     algebra: [CUBE],
     control: [CUBE],
+    eliminations: [CUBE],
+    windows: [CUBE],
+    sparse_arrays: [CUBE],
+    of_complex_numbers: [CUBE],
 }
 
 
@@ -215,8 +271,9 @@ def test_each_rule_agrees_with_xla_on_inputs_and_on_constants(function, precisio
 def test_every_rule_is_compared():
     names = {e.primitive.name for f, arguments in CASES.items() for e in equations(jax.make_jaxpr(f)(*arguments))}
     only_under_shard_map = "pvary", "reshard"
+    tested_apart = "qr", "rhpe_clock", "rhpe_native"
     newer = {name for name in ("sinpi", "cospi") if not hasattr(lax, name)}
-    assert set(RULES) - names <= {*CALLS_AND_RULES, *only_under_shard_map, *newer}
+    assert set(RULES) - names <= {*CALLS_AND_RULES, *only_under_shard_map, *newer, *tested_apart}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -238,11 +295,9 @@ def test_elementary_functions_are_good_to_a_few_roundings_over_their_whole_range
         lambda x: lax.igamma(x, x),
         lambda x: x.astype("f2"),
         lambda x: x.astype("i1") + 1,
-        lambda x: (x * 1j).real,
-        lambda x: jnp.outer(jnp.tile(x, 999), jnp.tile(x, 999)).sum(),
+        lambda x: jnp.sqrt(x * 1j).real,
         lambda x: x.at[0].apply(jnp.exp),
         lambda x: jax.pure_callback(np.exp, x, x),
-        lambda x: jnp.linalg.svd(x[None])[2],
         lambda x: x + jax.random.normal(jax.random.key(0)),
     ],
 )

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rhpe_jax as rhpe
 from rhpe_jax import Status
 from rhpe_jax._api.solve import _compiled
-from rhpe_jax._native.batches import side_by_side
+from rhpe_jax._native.common.batches import side_by_side
 from tests.helpers import ball, compilations, lane
 
 COLLECTIVES = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"

@@ -15,15 +15,17 @@ from rhpe_jax._analysis.fingerprint import digest
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap, finite_or
-from rhpe_jax._core.cones.product import Weights
+from rhpe_jax._core.cones.product import Cones, Weights
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.sparse.bordered import Bordered
 from rhpe_jax._linalg.sparse.general import General
+from rhpe_jax._linalg.sparse.long_cones import LongCones
 from rhpe_jax._linalg.sparse.matrix import Matrix, Shape, Values, numbered, put, take, without
 from rhpe_jax._linalg.sparse.ordering import Arrangement
+from rhpe_jax._linalg.sparse.supernodes import Elimination
 from rhpe_jax._linalg.sparse.system import Factorisation, System
-from rhpe_jax._linalg.sparse.turning import Turning
+from rhpe_jax._linalg.sparse.turning import Turning, turned_rows
 
 
 class _Plan(NamedTuple):
@@ -34,6 +36,7 @@ class _Plan(NamedTuple):
     diagonal: Array  # The Hessian's scattered entry for each variable, or one past the last.
     factorisation: Factorisation
     turning: Turning | None
+    long_cones: LongCones | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,19 +48,25 @@ class Sparse:
     plan: _Plan = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, patterns: Patterns, arrangement: Arrangement | None, is_plain: np.ndarray) -> "Sparse":
-        """With no arrangement as a band, the factorisation is the general one."""
+    def of(cls, patterns: Patterns, way: Arrangement | Elimination, cones: Cones) -> "Sparse":
+        """The rows that the way turns must share their entries in the pattern."""
+        arrangement = way if isinstance(way, Arrangement) else None
+        long, is_turned = None if arrangement else LongCones.of(cones), turned_rows(cones, bool(arrangement))
         if arrangement:
             border, rows, columns = arrangement.border, arrangement.dense_rows, arrangement.border
         else:
             border, rows, columns = _longest_rows(patterns.hessian), _longest_rows(patterns.jacobian), np.zeros(0, int)
-            rows = rows[is_plain[rows]]
+            rows = rows[~is_turned[rows]]
         hessian, jacobian = Shape.of(patterns.hessian, border, border), Shape.of(patterns.jacobian, rows, columns)
         entries = numbered(without(patterns.hessian, border, border)).tocoo()
         diagonal, on = np.full(entries.shape[0], entries.nnz, np.int32), entries.row == entries.col
         diagonal[entries.row[on]] = entries.data[on]
-        factorisation = Bordered.of(patterns, arrangement) if arrangement else General.of(patterns, hessian, jacobian)
-        turning = None if is_plain.all() else Turning.of(without(patterns.jacobian, rows, columns), is_plain)
+        factorisation = (
+            Bordered.of(patterns, way)
+            if isinstance(way, Arrangement)
+            else General.of(patterns, hessian, jacobian, long, way)
+        )
+        turning = Turning.of(without(patterns.jacobian, rows, columns), is_turned) if is_turned.any() else None
         summary = Summary(
             backend="sparse",
             factorisation="band" if arrangement else "general",
@@ -68,7 +77,7 @@ class Sparse:
             dense_rows=len(rows),
         )
         key = tuple(digest(part) for pattern in patterns for part in (pattern.indptr, pattern.indices))
-        return cls(key, summary, _Plan(hessian, jacobian, diagonal, factorisation, turning))  # type: ignore[arg-type]
+        return cls((summary, key), summary, _Plan(hessian, jacobian, diagonal, factorisation, turning, long))  # type: ignore[arg-type]
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         # The barrier keeps XLA from computing with the indices while it compiles, which is slow.
@@ -106,8 +115,8 @@ def _jacobian_values(plan: _Plan, problem: Problem, x: Array) -> Values:
 
 class SparseHessian:
     def __init__(self, plan: _Plan, values: Values):
-        self._plan, self.matrix = plan, Matrix(plan.hessian, values)
-        self._sizes, border = self.matrix.magnitudes(), plan.hessian.dense_columns
+        self._plan, self.matrix = plan, Matrix.of(plan.hessian, values)
+        self._sizes, border = self.matrix.map(jnp.abs), plan.hessian.dense_columns
         diagonal = take(jnp.append(values.entries, 0.0), plan.diagonal)
         self._diagonal = jnp.abs(
             put(diagonal, border, jnp.diagonal(take(values.columns, border))) if len(border) else diagonal
@@ -138,8 +147,8 @@ class SparseJacobian:
         values_at = functools.partial(_jacobian_values, plan, problem)
         self._derivative: Callable[[Array], Values] | None
         values, self._derivative = problem.value_and_linearize(values_at, x) if self._curved else (values_at(x), None)
-        self._matrix = Matrix(plan.jacobian, values)
-        self._sizes, self._prepared = self._matrix.magnitudes(), plan.factorisation.prepare(self._matrix)
+        self._matrix = Matrix.of(plan.jacobian, values)
+        self._sizes, self._prepared = self._matrix.map(jnp.abs), plan.factorisation.prepare(self._matrix)
 
     def zero_derivative(self) -> Values | None:
         return jax.tree.map(jnp.zeros_like, self._matrix.values) if self._curved else None
@@ -154,7 +163,7 @@ class SparseJacobian:
     def curvature(self, dj: Values | None, step: Array) -> Array:
         if dj is None:
             return jnp.zeros(len(self._matrix.values.columns), step.dtype)
-        return Matrix(self._plan.jacobian, dj).times(step)
+        return Matrix.of(self._plan.jacobian, dj).times(step)
 
     def matrix(self, dj: Values | None) -> Matrix:
         return self._matrix if dj is None else self._matrix.plus(dj)
@@ -169,7 +178,7 @@ class SparseJacobian:
         return self.matrix(dj).transposed_times(y)
 
     def derivative_transposed_times(self, y: Array, dj: Values) -> Array:
-        return Matrix(self._plan.jacobian, dj).transposed_times(y)
+        return Matrix.of(self._plan.jacobian, dj).transposed_times(y)
 
     def row_sizes(self, lengths: Array) -> Array:
         return self._sizes.times(lengths)
@@ -203,4 +212,9 @@ class SparseModel:
         if self.plan.turning is not None:
             matrix = self.plan.turning.into(weights.basis, matrix)
             prepared = factorisation.prepare(matrix)
-        return factorisation.solver(System(hessian, diagonal, matrix, weights.values, prepared))
+        if (long := self.plan.long_cones) is None:
+            return factorisation.solver(System(hessian, diagonal, matrix, weights.values, prepared))
+        values, stretches = long.split(weights)
+        return long.in_basis(
+            weights.basis, factorisation.solver(System(hessian, diagonal, matrix, values, prepared, stretches))
+        )

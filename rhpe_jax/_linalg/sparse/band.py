@@ -14,8 +14,7 @@ from rhpe_jax._core.control_flow import alike
 from rhpe_jax._linalg.sparse import band_blocks, band_columns
 from rhpe_jax._linalg.sparse.band_blocks import Blocks
 from rhpe_jax._linalg.sparse.by_platform import by_platform
-
-GROWTH = 8  # Roundings added to the diagonal, which keep the pivots positive.
+from rhpe_jax._linalg.sparse.system import GROWTH
 
 
 class Factor(NamedTuple):

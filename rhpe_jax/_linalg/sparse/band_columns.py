@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from rhpe_jax._core.arrays import SLOTS, pick, put, summed, summed_in_order, window
 from rhpe_jax._core.control_flow import alike
-from rhpe_jax._linalg.sparse.tight_loop import as_tight_loop
+from rhpe_jax._native.call import as_instruction
 
 CHUNK = 8  # The most terms that one step adds to a column. Written out, they are summed in registers.
 
@@ -16,7 +16,7 @@ def _count(length: int) -> tuple[Array, Array]:
     return jnp.int32(0), jnp.int32(length)
 
 
-@as_tight_loop
+@as_instruction
 def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns: Array) -> Array:
     width, stride, windows = band.shape[1], windows.shape[1], windows.ravel()
 
@@ -30,7 +30,7 @@ def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns
     return lax.fori_loop(*_count(len(columns)), add_chunk, alike(band, (windows, weights)))
 
 
-@as_tight_loop
+@as_instruction
 def scaled_factor(band: Array, scale: Array) -> Array:
     """With the diagonal multiplied by `scale`. The factor has the reciprocal in place of each diagonal entry."""
     size, width = band.shape
@@ -55,7 +55,7 @@ def scaled_factor(band: Array, scale: Array) -> Array:
     return lax.fori_loop(*_count(size), eliminate, padded.ravel()).reshape(-1, stride)[earlier:, :width]
 
 
-@as_tight_loop
+@as_instruction
 def forward(lower: Array, right_sides: Array) -> Array:
     size, width = lower.shape
 
@@ -67,7 +67,7 @@ def forward(lower: Array, right_sides: Array) -> Array:
     return lax.fori_loop(*_count(size), eliminate, alike(jnp.pad(right_sides, ((0, width), (0, 0))), lower))[:size]
 
 
-@as_tight_loop
+@as_instruction
 def backward(lower: Array, right_side: Array) -> Array:
     size, width = lower.shape
 

@@ -16,7 +16,7 @@ from rhpe_jax._linalg.sparse.band_columns import CHUNK
 from rhpe_jax._linalg.sparse.colouring import row_spans
 from rhpe_jax._linalg.sparse.matrix import Matrix, numbered, put, take, without
 from rhpe_jax._linalg.sparse.ordering import Arrangement, positions, reordered
-from rhpe_jax._linalg.sparse.system import System
+from rhpe_jax._linalg.sparse.system import GROWTH, System
 
 _ITERATIONS, _TOLERANCE = 20, 1e-3  # Of conjugate gradients, which mend what the dense rows' elimination cancels.
 _PER_CHUNK = 2  # A chunk's fixed cost, in entries.
@@ -78,7 +78,7 @@ class Bordered(NamedTuple):
         link = take(rows.T, border).T - spokes.T @ edge
         # The rows' system subtracts nearly equal terms. Generous rounding keeps the result positive.
         solve_rows = _dense_solver(spokes.T @ spokes, 1.0, rounding=100.0)
-        rounding = 2 * band.GROWTH * epsilon(corner) * jnp.diagonal(corner)
+        rounding = 2 * GROWTH * epsilon(corner) * jnp.diagonal(corner)
         solve_border = _dense_solver(
             corner - edge.T @ edge + link.T @ solve_rows(link), take(system.diagonal, border) + rounding
         )
@@ -98,9 +98,9 @@ class Bordered(NamedTuple):
         matrix += jnp.where(jnp.arange(matrix.shape[1]) == 0, take(system.diagonal, self.order)[:, None], 0.0)
         if matrix.shape[1] == 1:
             if jacobian is not None:
-                squares = Matrix(jacobian.shape, jacobian.values._replace(entries=jacobian.values.entries**2))
+                squares = jacobian.map(jnp.square)
                 matrix += take(squares.scattered_transposed_times(system.weights), self.order)[:, None]
-            scale = 1 / jnp.sqrt((1 + band.GROWTH * epsilon(matrix)) * matrix)
+            scale = 1 / jnp.sqrt((1 + GROWTH * epsilon(matrix)) * matrix)
             return lambda forces: scale * forces, lambda force: scale[:, 0] * force
         if jacobian is not None and len(self.places):
             matrix = band.add_gram(matrix, system.prepared, system.weights, self.chunks, self.columns)

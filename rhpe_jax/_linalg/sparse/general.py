@@ -1,55 +1,60 @@
-"""The Newton system for any pattern: QDLDL on CPU, through a callback, and conjugate gradients elsewhere.
+"""The Newton system for any pattern, by a sparse LDL' of the quasi-definite matrix [H + D, R'; R, -I].
 
-QDLDL factors the quasi-definite matrix [H + D, R'; R, -I], where R is J times the roots of the weights. That needs no
-pivoting, so it is ordered once, and unlike J'J it stays sparse beside a dense row. The shortest rows go straight into
-the first block as R'R, which is smaller and cancels nothing.
+R is J times the roots of the weights. The matrix needs no pivoting, so it is ordered once, and unlike J'J it stays
+sparse beside a dense row. Each long cone adds two unknowns. Under XLA on an accelerator, where each column of the
+factor would launch kernels, conjugate gradients stand in.
 """
 
 import dataclasses
-import threading
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import qdldl
-from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
+from jax import Array
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
-from rhpe_jax._core.arrays import LinearMap
-from rhpe_jax._core.control_flow import alike
+from rhpe_jax._core.arrays import epsilon, largest
+from rhpe_jax._core.control_flow import alike, while_loop
+from rhpe_jax._linalg.model import QuasiDefinite
 from rhpe_jax._linalg.solvers import conjugate_gradients, seek_negative_curvature
-from rhpe_jax._linalg.sparse.matrix import Matrix, Shape, numbered, without
-from rhpe_jax._linalg.sparse.system import System
+from rhpe_jax._linalg.sparse.by_platform import by_platform
+from rhpe_jax._linalg.sparse.ldl import sparse_factor, sparse_solve
+from rhpe_jax._linalg.sparse.long_cones import LongCones
+from rhpe_jax._linalg.sparse.matrix import Matrix, Rows, Shape, numbered, put, take, without
+from rhpe_jax._linalg.sparse.supernodes import Elimination, eliminate
+from rhpe_jax._linalg.sparse.system import GROWTH, System
 
-MOST_OPERATIONS = 3e10  # For one factorisation, which then takes about half a minute.
-_FIRST_TRIAL = 2000  # A matrix of this order factors quickly even if it fills in whole.
-_EPSILON = float(np.finfo(float).eps)
-_SHORT = 4  # A row of this many entries would be eliminated first anyway.
-_GROWTH = 8  # Roundings of H + R'R that are added to its diagonal, as for the other factorisations.
-_REFINEMENTS, _RESIDUAL = 6, 1e-8
+MOST_OPERATIONS = 2e11  # For one factorisation, which then takes about ten seconds.
+_REFINEMENTS = 6
 _ITERATIONS, _TOLERANCE, _CONVEXITY_ITERATIONS = 2000, 1e-2, 20
 
 
-def operations(patterns: Patterns, most: float) -> float:
-    """The cost of a factorisation, or infinity if it is over `most`.
+def _links(patterns: Patterns, long: LongCones | None) -> tuple[np.ndarray, int]:
+    """The coordinates of the entries on one side of the diagonal, and the matrix's order."""
+    hessian, jacobian = sparse.triu(patterns.hessian, 1, format="csr").tocoo(), patterns.jacobian.tocoo()
+    rows, variables = jacobian.shape
+    parts, order = [np.array(hessian.coords), np.array([variables + jacobian.row, jacobian.col])], variables + rows
+    if long:
+        count = long.coordinates.shape[1]
+        parts += [np.array([variables + long.rows, order + side * count + long.owners]) for side in (0, 1)]
+        order += 2 * count
+    return np.concatenate(parts, axis=1), order
 
-    QDLDL cannot count without factoring. So ever larger parts of the matrix are tried, while the next is affordable.
-    """
-    jacobian, hessian = patterns
-    graph = sparse.block_array([[hessian, jacobian.T], [jacobian, None]], format="csr", dtype=float)
-    order, size = reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1], graph.shape[0]
-    halvings, found = max(0, int(np.ceil(np.log2(size / _FIRST_TRIAL)))), 0.0
-    for part in (order[: size >> halving] for halving in range(halvings, -1, -1)):
-        if 4 * found > most:
-            return np.inf
-        trial = sparse.triu(graph[part][:, part] + 2 * size * sparse.eye_array(len(part)), format="csc")
-        found = float(np.sum((np.diff(qdldl.Solver(trial, upper=True).factors()[0].tocsc().indptr) + 6.0) ** 2))
-    return found if found <= most else np.inf
+
+def _symmetric(links: np.ndarray, order: int) -> sparse.csr_array:
+    """Its values number the links, and then the diagonal."""
+    numbers, diagonal = np.arange(links.shape[1]), np.tile(np.arange(order), (2, 1))
+    coordinates = np.concatenate([links, links[::-1], diagonal], axis=1)
+    return sparse.csr_array((np.r_[numbers, numbers, len(numbers) + diagonal[0]], tuple(coordinates)), (order, order))
+
+
+def analyse(patterns: Patterns, long: LongCones | None, most: float) -> Elimination | None:
+    graph = _symmetric(*_links(patterns, long))
+    graph.data[:] = 1
+    return eliminate(graph, min(most, MOST_OPERATIONS))
 
 
 def _sources(pattern: sparse.csr_array, shape: Shape) -> sparse.coo_array:
@@ -65,152 +70,136 @@ def _sources(pattern: sparse.csr_array, shape: Shape) -> sparse.coo_array:
     )
 
 
-def _pairs(rows: np.ndarray, is_short: np.ndarray) -> np.ndarray:
-    """The numbers of each two entries that share a short row. `rows` has each entry's row, in order."""
-    firsts = [np.flatnonzero((rows[:-gap] == rows[gap:]) & is_short[rows[gap:]]) for gap in range(1, _SHORT)]
-    return np.concatenate([[first, first + gap] for gap, first in enumerate(firsts, 1)], axis=1)
+class _Factor(NamedTuple):
+    panels: Array
+    matrix: list[Array]  # Laid out for products, and with no shift.
+    scale: Array  # Each unknown's, by which its diagonal entry is of size 1.
 
 
-def _upper(rows: np.ndarray, columns: np.ndarray) -> tuple[sparse.csc_matrix, np.ndarray]:
-    """A square matrix with entries at those coordinates, which may repeat, and the place of each among its values."""
-    size = int(columns.max()) + 1
-    keys, places = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
-    return sparse.csc_matrix((np.ones(len(keys)), (keys % size, keys // size)), (size, size)), places
+class _Refinement(NamedTuple):
+    best: Array
+    trial: Array
+    residual: Array
+    size: Array
+    remaining: Array
 
 
-class _Host:
-    """Keeps the ordering and the last factor between calls. It computes in float64."""
-
-    def __init__(self, patterns: Patterns, hessian: Shape, jacobian: Shape):
-        self._size, counts = patterns.jacobian.shape[1], row_counts(patterns.jacobian)
-        curved, self._rows = _sources(patterns.hessian, hessian), _sources(patterns.jacobian, jacobian)
-        upper, on = curved.row < curved.col, curved.row == curved.col
-        self._above, self._diagonal = curved.data[upper], (curved.row[on], curved.data[on])
-        columns, is_long = self._rows.col, counts > _SHORT
-        self._pairs, self._long = _pairs(self._rows.row, ~is_long), np.flatnonzero(is_long[self._rows.row])
-        self._short = np.flatnonzero(~is_long[self._rows.row])
-        self._long_rows, self._long_columns = (np.cumsum(is_long) - 1)[self._rows.row[self._long]], columns[self._long]
-        diagonal, paired = np.arange(self._size + is_long.sum()), np.sort(columns[self._pairs], axis=0)
-        self._matrix, self._places = _upper(
-            np.r_[curved.row[upper], paired[0], self._long_columns, diagonal],
-            np.r_[curved.col[upper], paired[1], self._size + self._long_rows, diagonal],
-        )
-        self._transposed = self._matrix.T  # It shares the values.
-        self._solver: Any = None
-        self._factored: list[np.ndarray] = []  # The system that the factor belongs to,
-        self._diagonals = np.zeros(0), np.zeros(0)  # its diagonal, and the slightly shifted one that was factored.
-        self._lock = threading.Lock()  # Devices and threads may share a compiled solve.
-
-    def _update(self, system: list[np.ndarray]) -> None:
-        if not self._factored or not all(map(np.array_equal, system, self._factored)):
-            self._factored = []
-            self._factor(*system)
-            self._factored = list(map(np.copy, system))
-
-    def _factor(self, hessian: np.ndarray, diagonal: np.ndarray, jacobian: np.ndarray, weights: np.ndarray) -> None:
-        rows, (variables, sources) = self._rows, self._diagonal
-        scaled = jacobian[rows.data] * np.sqrt(weights)[rows.row] if jacobian.size else np.zeros(rows.nnz)
-        primal, squares = diagonal.astype(float), np.square(scaled, dtype=float)
-        primal[variables] += hessian[sources]
-        whole, long = primal + np.bincount(rows.col, squares, self._size), self._long
-        primal += np.bincount(rows.col[self._short], squares[self._short], self._size) + _GROWTH * _EPSILON * whole
-        # Dependent rows would cancel to a pivot of either sign.
-        shift = _EPSILON * np.bincount(self._long_rows, squares[long] / primal[self._long_columns])
-        shifted = np.concatenate([primal, -1 - shift])
-        self._diagonals = np.concatenate([primal, -np.ones_like(shift)]), shifted
-        products = np.multiply(*scaled[self._pairs], dtype=float)
-        terms = np.concatenate([hessian[self._above], products, scaled[long], shifted])
-        self._matrix.data[:] = np.bincount(self._places, terms)
-        if self._solver is None:
-            self._solver = qdldl.Solver(self._matrix, upper=True)
-        else:
-            self._solver.update(self._matrix, upper=True)
-            if not self._solver.factors()[1].all():  # `update` stops there in silence, and keeps the old factor's rest.
-                raise ValueError("A pivot is 0.")
-
-    def solve(self, _: Any, output: Any, *buffers: Any) -> None:
-        (*system, force), answer = map(np.asarray, buffers), np.asarray(output)
-        with self._lock, np.errstate(all="ignore"):
-            try:
-                self._update(system)
-                answer[:] = self._refined(*self._diagonals, force)
-            except (RuntimeError, ValueError):  # A pivot was 0.
-                answer[:] = np.nan
-
-    def _refined(self, diagonal: np.ndarray, shifted: np.ndarray, force: np.ndarray) -> np.ndarray:
-        goal, scale, extra = np.zeros(len(diagonal)), np.abs(diagonal) ** -0.5, diagonal - 2 * shifted
-        goal[: self._size] = force
-        best, least, trial = self._solver.solve(goal), np.inf, None
-        for _ in range(_REFINEMENTS if len(self._long) else 0):
-            trial = best if trial is None else trial
-            residual = goal - self._matrix @ trial - self._transposed @ trial - extra * trial
-            size = np.abs(scale * residual).max()
-            best = trial if size < least else best
-            if not size < least / 2 or size <= _RESIDUAL * np.abs(trial / scale).max():
-                break
-            least, trial = size, trial + self._solver.solve(residual)
-        return best[: self._size]
-
-    def is_definite(self, _: Any, output: Any, *buffers: Any) -> None:
-        with self._lock, np.errstate(all="ignore"):
-            try:
-                self._update(list(map(np.asarray, buffers)))
-                np.asarray(output)[...] = np.sum(self._solver.factors()[1] > 0) == self._size
-            except (RuntimeError, ValueError):
-                np.asarray(output)[...] = 0
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class General:
-    host: _Host
+    above: Array  # Where the Hessian's entries above the diagonal are, among its joined values,
+    on: Array  # and those on it, counted from 1. A 0 marks one that is missing.
+    entries: Array  # The same for the Jacobian,
+    entry_rows: Array  # whose entries are in these rows.
+    places: Array  # Of the links and the diagonal, among the panels.
+    order: Array
+    positions: Array  # Of each variable and each row in that order.
+    matrix: Rows  # In that order.
+    tables: tuple[Array, Array, Array]
+    size: int = dataclasses.field(metadata={"static": True})  # Of the panels.
 
     @classmethod
-    def of(cls, patterns: Patterns, hessian: Shape, jacobian: Shape) -> "General":
-        return cls(_Host(patterns, hessian, jacobian))
+    def of(
+        cls, patterns: Patterns, hessian: Shape, jacobian: Shape, long: LongCones | None, found: Elimination
+    ) -> "General":
+        curved, rows = _sources(patterns.hessian, hessian), _sources(patterns.jacobian, jacobian)
+        (links, order), variables, positions = _links(patterns, long), curved.shape[0], np.argsort(found.order)
+        on, is_on = np.full(variables, -1), curved.row == curved.col
+        on[curved.row[is_on]] = curved.data[is_on]
+        places = found.places(*np.c_[links, np.tile(np.arange(order), (2, 1))])
+        indices = curved.data[curved.row < curved.col], on + 1, rows.data, rows.row, places, found.order
+        parts: list[Any] = [np.asarray(part, np.int32) for part in (*indices, positions[: variables + rows.shape[0]])]
+        parts += Rows.of(_symmetric(positions[links], order)), tuple(part.astype(np.int32) for part in found.supernodes)
+        return cls(*parts, size=found.size)  # type: ignore[misc]
 
     def prepare(self, jacobian: Matrix) -> Array:
-        return _joined(jacobian)
+        return take(_joined(jacobian), self.entries)
 
-    def solver(self, system: System) -> LinearMap:
-        def on_cpu(force: Array) -> Array:
-            return _call(self.host.solve, force, *_buffers(system), force)
+    def solver(self, system: System) -> QuasiDefinite:
+        """With the rows' residuals apart, the caller's own refinement is enough."""
+        factor = by_platform(General._factor, General._no_factor, self, system)
 
-        def elsewhere(force: Array) -> Array:
-            scale = system.diagonal + _diagonal(system)
-            return conjugate_gradients(system.times, lambda rest: rest / scale, force, _ITERATIONS, _TOLERANCE).answer
+        def solve(limit: int, force: Array, residuals: Array) -> tuple[Array, Array]:
+            by_factor = functools.partial(General._refined, limit=limit)
+            return by_platform(by_factor, _by_products, self, system, factor, *alike((force, residuals), factor))
 
-        return lambda force: lax.platform_dependent(force, cpu=on_cpu, default=elsewhere)
+        return QuasiDefinite(
+            lambda force: solve(_REFINEMENTS, force, jnp.zeros_like(system.weights))[0],
+            functools.partial(solve, 1),
+        )
 
     def is_definite(self, system: System) -> Array:
-        return lax.platform_dependent(
-            cpu=lambda: _call(self.host.is_definite, system.diagonal[0], *_buffers(system)) > 0,
-            default=lambda: seek_negative_curvature(system.times, system.diagonal, 0.0, _CONVEXITY_ITERATIONS).definite,
+        def by_pivots(self: General, system: System) -> Array:
+            pivots = self.places[-len(self.order) :][: len(system.diagonal)]
+            return jnp.all(take(self._factor(system).panels, pivots) > 0)
+
+        def by_search(_: General, system: System) -> Array:
+            return seek_negative_curvature(system.times, system.diagonal, 0.0, _CONVEXITY_ITERATIONS).definite
+
+        return by_platform(by_pivots, by_search, self, system)
+
+    def _factor(self, system: System) -> _Factor:
+        hessian, jacobian, noise = _joined(system.hessian), system.jacobian, epsilon(system.diagonal)
+        primal = system.diagonal + take(jnp.pad(hessian, (1, 0)), self.on)
+        links, dual = [take(hessian, self.above)], -jnp.ones(len(self.order) - len(primal), primal.dtype)
+        if jacobian is None:
+            links.append(jnp.zeros(len(self.places) - len(self.order) - len(self.above), primal.dtype))
+            shifted = dual
+        else:
+            squares = jacobian.map(jnp.square)
+            primal += GROWTH * noise * (primal + squares.transposed_times(system.weights))
+            links.append(system.prepared * take(jnp.sqrt(system.weights), self.entry_rows))
+            shifted = -1 - noise * system.weights * squares.times(1 / primal)  # Dependent rows would cancel.
+            if system.stretches:
+                links.append(system.stretches.links())
+                dual, shifted = (jnp.append(part[: len(shifted)], system.stretches.signs()) for part in (dual, shifted))
+        panels = put(jnp.zeros(self.size, primal.dtype), self.places, jnp.concatenate([*links, primal, shifted]))
+        return _Factor(
+            sparse_factor(panels, *self.tables),
+            self.matrix.lay_out(jnp.concatenate([*links, primal, dual])),
+            take(jnp.abs(jnp.append(primal, dual)) ** -0.5, self.order),
         )
+
+    def _no_factor(self, system: System) -> _Factor:
+        shapes = jax.eval_shape(General._factor, self, system)
+        return alike(jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes), system)
+
+    def _refined(
+        self, system: System, factor: _Factor, force: Array, residuals: Array, limit: int
+    ) -> tuple[Array, Array]:
+        """A variable that is eliminated before its stiff rows is what is left of a cancellation, so it is refined."""
+        roots = jnp.sqrt(system.weights)
+        goal = take(
+            jnp.pad(jnp.append(force, -roots * residuals), (0, len(self.order) - len(self.positions))), self.order
+        )
+
+        def correct(old: _Refinement) -> _Refinement:
+            trial = old.trial + sparse_solve(factor.panels, *self.tables[:2], old.residual)
+            residual = goal - self.matrix.times(factor.matrix, trial)
+            size = largest(factor.scale * residual)
+            more = (size < old.size / 2) & (size > epsilon(size) ** 0.5 * largest(trial / factor.scale))
+            best = jnp.where((size < old.size) | (old.remaining == limit), trial, old.best)
+            return _Refinement(best, trial, residual, size, jnp.where(more, old.remaining - 1, 0))
+
+        zeros, unknown = jnp.zeros_like(goal), jnp.full_like(goal[0], jnp.inf)
+        first = _Refinement(zeros, zeros, goal, unknown, jnp.int32(limit))
+        found = (
+            correct(first).trial if limit == 1 else while_loop(lambda state: state.remaining > 0, correct, first).best
+        )
+        x, scaled = jnp.split(take(found, self.positions), [len(force)])
+        return x, roots * scaled
 
 
 def _joined(matrix: Matrix) -> Array:
     return jnp.concatenate([part.ravel() for part in matrix.values])
 
 
-def _buffers(system: System) -> list[Array]:
-    return [
-        _joined(system.hessian),
-        system.diagonal,
-        system.weights if system.jacobian is None else system.prepared,
-        system.weights,
-    ]
-
-
-def _call(function: Any, like: Array, *arrays: Array) -> Array:
-    call = buffer_callback(function, jax.ShapeDtypeStruct(like.shape, like.dtype), vmap_method="sequential")
-    return alike(call(*arrays), like)
-
-
-def _diagonal(system: System) -> Array:
-    """That of J'WJ, and a bound on the Hessian's."""
-    result = system.hessian.magnitudes().times(jnp.ones_like(system.diagonal))
-    if system.jacobian is None:
-        return result
-    squares = Matrix(system.jacobian.shape, jax.tree.map(jnp.square, system.jacobian.values))
-    return result + squares.transposed_times(system.weights)
+def _by_products(_: General, system: System, __: _Factor, force: Array, residuals: Array) -> tuple[Array, Array]:
+    """The preconditioner is the diagonal of J'WJ, and a bound on the Hessian's."""
+    scale = system.diagonal + system.hessian.map(jnp.abs).times(jnp.ones_like(force))
+    jacobian = system.jacobian
+    assert jacobian is not None
+    scale += jacobian.map(jnp.square).transposed_times(system.weights)
+    force -= jacobian.transposed_times(system.weighted(residuals))
+    x = conjugate_gradients(system.times, lambda rest: rest / scale, force, _ITERATIONS, _TOLERANCE).answer
+    return x, system.weighted(residuals + jacobian.times(x))

@@ -1,5 +1,6 @@
 """A matrix of known pattern: scattered entries, and a few dense columns and rows that are kept as blocks."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -55,28 +56,19 @@ class Rows(NamedTuple):
 
     def times(self, values: list[Array], x: Array) -> Array:
         """`x` is a vector or a matrix."""
-
-        def product(values: Array, columns: Array) -> Array:
-            values = values.reshape(values.shape + (1,) * (x.ndim - 1))
-            if not len(values):
-                return jnp.zeros((values.shape[1], *x.shape[1:]), x.dtype)
-            if len(values) <= _UNROLLED:
-                return summed([value * take(x, column) for value, column in zip(values, columns, strict=True)])
-            half = len(values) // 2
-            return _sum_of_both(*(values[part] * take(x, columns[part]) for part in (slice(half), slice(half, None))))
-
-        joined = jnp.concatenate(list(map(product, values, self.columns)))
+        joined = jnp.concatenate([_padded_rows_times(*group, x) for group in zip(values, self.columns, strict=True)])
         return joined if self.order is None else take(joined, self.order)
 
 
-@recognised("sum_of_both")
-def _sum_of_both(first: Array, second: Array) -> Array:
-    """Over the first axis, as one reduction with two results.
-
-    XLA would hand a plain sum to a library that is ten times slower on this shape, or redo it wherever it is read.
-    """
-    zero = np.zeros((), first.dtype)
-    return jnp.add(*lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)))
+@recognised("padded_rows_times")
+def _padded_rows_times(values: Array, columns: Array, x: Array) -> Array:
+    values, half, zero = values.reshape(values.shape + (1,) * (x.ndim - 1)), len(values) // 2, np.zeros((), x.dtype)
+    if len(values) <= _UNROLLED:
+        terms = [value * take(x, column) for value, column in zip(values, columns, strict=True)]
+        return summed(terms) if terms else jnp.zeros((values.shape[1], *x.shape[1:]), x.dtype)
+    # One reduction with two results. XLA would hand a plain sum to a library that is ten times slower on this shape.
+    halves = tuple(values[part] * take(x, columns[part]) for part in (slice(half), slice(half, None)))
+    return jnp.add(*lax.reduce(halves, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)))
 
 
 def _group_lengths(counts: np.ndarray) -> list[int]:
@@ -158,26 +150,32 @@ class Shape(NamedTuple):
         return Values(entries, products[:dense].T, jnp.where(self.colours < dense, 0.0, rows))
 
 
-class Matrix:
-    def __init__(self, shape: Shape, values: Values):
-        self.shape, self.values = shape, values
-        self._by_row, self._by_column = shape.by_row.lay_out(values.entries), shape.by_column.lay_out(values.entries)
+class Matrix(NamedTuple):
+    shape: Shape
+    values: Values
+    by_row: list[Array]  # The scattered entries, laid out for products.
+    by_column: list[Array]
 
-    def magnitudes(self) -> "Matrix":
-        return Matrix(self.shape, jax.tree.map(jnp.abs, self.values))
+    @classmethod
+    def of(cls, shape: Shape, values: Values) -> "Matrix":
+        return cls(shape, values, shape.by_row.lay_out(values.entries), shape.by_column.lay_out(values.entries))
+
+    def map(self, function: Callable[[Array], Array]) -> "Matrix":
+        """The function must keep zeros."""
+        return Matrix(self.shape, *jax.tree.map(function, self[1:]))
 
     def plus(self, values: Values) -> "Matrix":
-        return Matrix(self.shape, jax.tree.map(jnp.add, self.values, values))
+        return Matrix.of(self.shape, jax.tree.map(jnp.add, self.values, values))
 
     def times(self, x: Array) -> Array:
         shape, values = self.shape, self.values
-        result = shape.by_row.times(self._by_row, x)
+        result = shape.by_row.times(self.by_row, x)
         if len(shape.dense_rows):
             result = put(result, shape.dense_rows, values.rows @ x)
         return result + values.columns @ take(x, shape.dense_columns) if len(shape.dense_columns) else result
 
     def scattered_transposed_times(self, y: Array) -> Array:
-        return self.shape.by_column.times(self._by_column, y)
+        return self.shape.by_column.times(self.by_column, y)
 
     def transposed_times(self, y: Array) -> Array:
         shape, values, result = self.shape, self.values, self.scattered_transposed_times(y)

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
+from rhpe_jax._linalg.sparse.long_cones import Stretches
 from rhpe_jax._linalg.sparse.matrix import Matrix
+
+GROWTH = 8  # Roundings added to the diagonal, which keep the pivots positive.
 
 
 class System(NamedTuple):
@@ -16,12 +19,16 @@ class System(NamedTuple):
     jacobian: Matrix | None
     weights: Array
     prepared: Any
+    stretches: Stretches | None = None  # With these, the weights of long cones are not diagonal.
 
     def times(self, step: Array) -> Array:
         result = self.hessian.times(step) + self.diagonal * step
         if self.jacobian is None:
             return result
-        return result + self.jacobian.transposed_times(self.weights * self.jacobian.times(step))
+        return result + self.jacobian.transposed_times(self.weighted(self.jacobian.times(step)))
+
+    def weighted(self, rows: Array) -> Array:
+        return self.stretches.undone(self.weights * rows) if self.stretches else self.weights * rows
 
 
 class Factorisation(Protocol):

@@ -10,18 +10,24 @@ from scipy import sparse
 from rhpe_jax._analysis.sparsity.dependence import TooDense, ones_at, row_counts
 from rhpe_jax._core.cones.cone import Basis
 from rhpe_jax._core.cones.product import Cones
+from rhpe_jax._linalg.sparse.long_cones import are_long
 from rhpe_jax._linalg.sparse.matrix import Matrix, put, take
 
 _ENTRIES = 2e7
 
 
-def shared_within_cones(pattern: sparse.csr_array, cones: Cones) -> sparse.csr_array:
-    """Each row gets the entries of all the rows of its cone."""
-    if cones.are_plain:
+def turned_rows(cones: Cones, in_band: bool) -> np.ndarray:
+    """The general factorisation has another way with long cones."""
+    return ~cones.is_plain & (in_band | ~are_long(cones))
+
+
+def shared_within_cones(pattern: sparse.csr_array, cones: Cones, is_turned: np.ndarray) -> sparse.csr_array:
+    """Each row that is turned gets the entries of all the rows of its cone."""
+    if not is_turned.any():
         return pattern
-    owners = cones.owners
+    owners = np.where(is_turned, cones.owners, cones.owners.max() + 1 + np.arange(len(is_turned)))
     by_cone = ones_at(owners, np.arange(len(owners)), (owners.max() + 1, len(owners))) @ pattern
-    if row_counts(by_cone)[owners[~cones.is_plain]].max() * len(owners) > _ENTRIES:
+    if row_counts(by_cone)[owners[is_turned]].max() * len(owners) > _ENTRIES:
         raise TooDense
     by_cone.sum_duplicates()
     return by_cone[owners]
@@ -33,8 +39,8 @@ class Turning(NamedTuple):
     places: Array  # and their flat places among the slots.
 
     @classmethod
-    def of(cls, scattered: sparse.csr_array, is_plain: np.ndarray) -> "Turning":
-        counts = np.where(is_plain, 0, row_counts(scattered))[:, None]
+    def of(cls, scattered: sparse.csr_array, is_turned: np.ndarray) -> "Turning":
+        counts = np.where(is_turned, row_counts(scattered), 0)[:, None]
         place = np.arange(max(counts.max(), 1))
         slots = np.where(place < counts, scattered.indptr[:-1, None] + place, scattered.nnz).astype(np.int32)
         return cls(slots, slots[place < counts], np.flatnonzero(place < counts).astype(np.int32))  # type: ignore[arg-type]
@@ -44,4 +50,4 @@ class Turning(NamedTuple):
         turned = basis.into(take(jnp.append(values.entries, 0.0), self.slots))
         entries = put(values.entries, self.entries, take(turned.ravel(), self.places))
         columns = basis.into(values.columns) if values.columns.size else values.columns
-        return Matrix(matrix.shape, values._replace(entries=entries, columns=columns))
+        return Matrix.of(matrix.shape, values._replace(entries=entries, columns=columns))

@@ -7,6 +7,7 @@ from typing import Any
 from rhpe_jax._native.common.steps import Instruction
 from rhpe_jax._native.common.views import Axes, View, in_memory_order
 
+MOST_PARTS = 8  # Of work that threads share, and so the most threads that share it.
 _COPIED_AXES = 3  # By one instruction.
 _BY_ROWS = ("add", "sub", "mul", "div")
 

@@ -9,8 +9,17 @@ _IDLE = frozenset(
 )
 _READ = {
     "argmax argmin reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or pvary": "axes",
+    "bcoo_dot_general bcsr_dot_general": "dimension_numbers lhs_spinfo",
+    "bcoo_todense bcsr_todense bcoo_transpose": "spinfo permutation",
     "broadcast_in_dim": "broadcast_dimensions",
     "concatenate iota": "dimension",
+    "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation dimension_numbers feature_group_count "
+    "batch_group_count",
+    "custom_linear_solve": "const_lengths jaxprs",
+    "lu_pivots_to_permutation": "permutation_size",
+    "qr": "pivoting full_matrices use_magma",
+    "reduce_window_sum reduce_window_max reduce_window_min": "window_dimensions window_strides padding base_dilation "
+    "window_dilation",
     "cond": "branches branches_platforms",
     "cumsum cumprod cummax cummin cumlogsumexp": "axis reverse",
     "dot_general": "dimension_numbers",
@@ -20,7 +29,9 @@ _READ = {
     "integer_pow": "y",
     "pad": "padding_config",
     "platform_index": "platforms",
+    "reduce": "computation jaxpr dimensions",
     "reshape rev squeeze": "dimensions",
+    "rhpe_native": "program axes in_turn",
     "round": "rounding_method",
     "scan": "jaxpr length reverse linear num_consts num_carry ft_in ft_out _split_transpose",
     "scatter scatter-add": "dimension_numbers mode update_jaxpr update_consts",

@@ -92,6 +92,10 @@ class View(NamedTuple):
         return _memory_order(self.strides)
 
 
+def is_view(node: Any) -> bool:
+    return isinstance(node, View)
+
+
 def _memory_order(strides: Axes) -> list[int]:
     """The axes, from the one that moves furthest in memory."""
     return sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))

@@ -14,10 +14,11 @@ import numpy as np
 from rhpe_jax._analysis.definitions import HIGH_LEVEL, definition
 from rhpe_jax._analysis.walker import CALLS, Rules, Walker
 from rhpe_jax._core.settings import own_settings
+from rhpe_jax._native.common.complex import Pair, on_pairs
 from rhpe_jax._native.common.instructions import for_each, instruction, row_by_row, strided_copies
 from rhpe_jax._native.common.parameters import unknown_parameter
 from rhpe_jax._native.common.steps import Buffer, Instruction, Loop, Place, Step
-from rhpe_jax._native.common.views import Axes, View, in_memory_order, packed
+from rhpe_jax._native.common.views import Axes, View, in_memory_order, is_view, packed
 from rhpe_jax._numpy import arithmetic, moves
 
 RULES = Rules()
@@ -25,7 +26,7 @@ RULES = Rules()
 _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 float32 float64".split()))
-_MOST_ENTRIES = 2**19  # In one array. So a large problem is turned down before much work is spent on it.
+_MOST_INDICES = 2**24  # Each is widened and copied into the program, which past this takes longer than XLA compiles.
 
 
 class Unsupported(Exception):
@@ -42,6 +43,20 @@ CALLS_AND_RULES = frozenset(
 )
 
 
+_PASSING = CALLS_AND_RULES | {
+    "while",
+    "cond",
+    "scan",
+    "custom_linear_solve",
+    "rhpe_native",
+}  # They only hand values on.
+
+
+def is_complex(array: Any) -> bool:
+    """Its value is then a `Pair` of views."""
+    return getattr(array, "dtype", None) in (np.complex64, np.complex128)
+
+
 class Writer(Walker[View]):
     rules = RULES
 
@@ -51,14 +66,14 @@ class Writer(Walker[View]):
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Buffer]] = [{}]  # In each of them.
         self._constants: dict[Hashable, Buffer] = {}
+        self._indices = 0
 
     def check(self, array: Any) -> None:
         if (dtype := getattr(array, "dtype", None)) == jax.dtypes.float0:  # An integer's tangent, which nothing reads.
             return
+        dtype = np.finfo(dtype).dtype if is_complex(array) else dtype
         if dtype not in _DTYPES or 8 * dtype.itemsize > self.bits:
             raise Unsupported(f"the type {dtype or array}")
-        if array.size > _MOST_ENTRIES:
-            raise Unsupported(f"an array of more than {_MOST_ENTRIES:,} entries")
 
     def apply(self, equation: Any, inputs: list[View]) -> list[View]:
         name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
@@ -68,6 +83,10 @@ class Writer(Walker[View]):
             return [self.typed_constant(np.zeros(result.shape), result) for result in results]
         if (body := definition(equation)) is not None:
             return self.run(body, inputs)
+        if name not in _PASSING and any(is_complex(atom.aval) for atom in (*equation.invars, *equation.outvars)):
+            if not (on_parts := on_pairs(equation)):
+                raise Unsupported(f"{name} of complex numbers")
+            return self.call(on_parts, *inputs)
         if name in self.rules and name not in CALLS_AND_RULES and (parameter := unknown_parameter(equation)):
             raise Unknown(f"the parameter {parameter} of {name}")
         if name in _FOLDED and all(view.is_constant for view in inputs) and (function := _FOLDED[name](equation)):
@@ -80,14 +99,19 @@ class Writer(Walker[View]):
 
     def call(self, function: Callable[..., Any], *inputs: View) -> list[View]:
         """For a rule that is easiest to write in JAX."""
+        types = jax.tree.map(lambda view: jax.ShapeDtypeStruct(view.shape, view.dtype), inputs, is_leaf=is_view)
         with jax.enable_x64(self.bits == 64), own_settings():
-            program = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(view.shape, view.dtype) for view in inputs))
-        return self.run(program, inputs)
+            program, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
+        results = jax.tree.unflatten(jax.tree.structure(shapes), self.run(program, jax.tree.leaves(inputs, is_view)))
+        return jax.tree.leaves(results, lambda node: isinstance(node, View | Pair))
 
     def typed_constant(self, value: Any, aval: Any) -> View:
         self.check(aval)
         if isinstance(value, jax.core.Tracer):
             raise Unsupported("a traced constant")
+        if is_complex(aval):
+            value = np.asarray(value, aval.dtype)
+            return Pair(self.constant(value.real), self.constant(value.imag))  # type: ignore[return-value]
         return self.constant(
             np.zeros(aval.shape, bool) if aval.dtype == jax.dtypes.float0 else np.asarray(value, aval.dtype)
         )
@@ -96,12 +120,17 @@ class Writer(Walker[View]):
         """With the given strides, or else as one number if its entries are all alike."""
         if strides is None:
             flat, strides = value.ravel(), packed(value.shape)
-            if flat.size > 1 and flat[:1].tobytes() * flat.size == flat.tobytes():
+            if flat.size > 1 and (bits := flat.view(f"u{flat.itemsize}"))[0] == bits[-1] and (bits == bits[0]).all():
                 flat, strides = flat[:1], (0,) * value.ndim
         else:
             flat = value.transpose(np.argsort(strides)[::-1]).ravel()
         if (key := (flat.dtype, flat.tobytes())) not in self._constants:
-            self._constants[key] = Buffer(flat.size, is_splat=flat.size == 1, contents=flat.copy())
+            self._constants[key] = Buffer(
+                flat.size, is_splat=flat.size == 1, contents=np.frombuffer(key[1], flat.dtype)
+            )
+            self._indices += flat.size * (flat.dtype.kind == "i")
+            if self._indices > _MOST_INDICES:
+                raise Unsupported(f"tables of more than {_MOST_INDICES:,} indices")
         return View(self._constants[key], 0, value.shape, strides, value.dtype, 0)
 
     def number(self, value: Any, dtype: Any = None) -> View:

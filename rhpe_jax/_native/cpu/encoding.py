@@ -1,7 +1,6 @@
 """From a list of instructions to the words that the machine runs."""
 
-import collections
-import heapq
+import enum
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,15 +9,23 @@ import jax
 import numpy as np
 
 from rhpe_jax._native.common import storage
+from rhpe_jax._native.common.instructions import MOST_PARTS
 from rhpe_jax._native.common.steps import Buffer, Place
 from rhpe_jax._native.common.storage import Line
 from rhpe_jax._native.common.translation import as_stored, translated, width_of
 from rhpe_jax._native.common.writer import Unsupported, Writer
+from rhpe_jax._native.cpu.addresses import addresses, chains
+from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, chained, is_total, streamed
 from rhpe_jax._native.cpu.library import Machine, machines
 
-# Past these XLA is faster: it fuses passes over memory that no longer fits the cache, and threads its products.
-_MOST_BYTES = 2**24
-_MOST_MEAN_ENTRIES = 1500  # For the instructions that work entry by entry, in the program's own loops.
+_MOST_ENTRIES = 2**31 - 2**10  # An address has 32 bits.
+_PART_WORK = 2**15  # Entries, over all the instructions of a chain. Less is not worth another thread's time.
+
+
+class _Addend(enum.IntEnum):
+    """As in `threads.h`."""
+
+    NOTHING, LENGTH, START, SCRATCH, TOTAL = range(5)
 
 
 class Bytecode(NamedTuple):
@@ -32,10 +39,7 @@ def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
     if not (machine := machines().get(bits := width_of(program))):
         raise Unsupported("no machine")
     lines = translated(writer := Writer("cpu", bits, machine.slots), program, batched)
-    sizes = [line.result.size for line in lines if line.result and line.loops[1:] and line.instruction.is_entrywise]
-    if sum(sizes) > _MOST_MEAN_ENTRIES * len(sizes):
-        raise Unsupported("long vectors")
-    return _encoded(lines, writer, machine, lanes)
+    return _encoded(chained(lines, writer.slots), writer, machine, lanes)
 
 
 def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) -> Bytecode:
@@ -45,36 +49,19 @@ def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) ->
         if buffer.contents is not None and buffer not in address:
             constants.append(_in_memory(buffer.contents, writer))
             address[buffer], size = size, size + constants[-1].size
-    written, end = _addresses(lines, writer.slots, size)
-    if end * writer.bits > 8 * _MOST_BYTES:
+    written, strips, end = addresses(lines, writer.slots, size)
+    encoder = _Encoder(machine, address | written, strips, end)
+    end += MOST_PARTS * encoder.scratch_size + 2 * writer.slots  # A read can run past the last buffer.
+    if end > _MOST_ENTRIES:
         raise Unsupported("too much memory")
-    address |= written
-    words = _words([line for line in lines if not _is_idle(line, address)], address, machine)
-    end += 2 * writer.slots  # A read can run past the last buffer.
+    words = encoder.words([line for line in lines if not _is_idle(line, written)])
     parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
     memory = jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
     return Bytecode(machine.target, np.concatenate(parts), memory)
 
 
-def _addresses(lines: list[Line], slots: int, first: int) -> tuple[dict[Buffer, int], int]:
-    """For each buffer that is written, from `first` on; and the end of the memory that they take."""
-    homes = storage.homes(lines, lambda line: True, lambda line: line.instruction.is_entrywise)
-    found, end = dict[Buffer, int](), first
-    vacant, occupied = collections.defaultdict[int, list[int]](list), list[tuple[int, int, int]]()
-    for home in sorted(dict.fromkeys(homes.values()), key=lambda home: min(home.spans)):
-        while occupied and occupied[0][0] < min(home.spans)[0]:
-            _, room, address = heapq.heappop(occupied)
-            vacant[room].append(address)
-        room = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % slots for buffer in home.buffers)
-        # The latest to fall vacant is the likeliest to be in the cache.
-        address, end = (vacant[room].pop(), end) if vacant[room] else (end, end + room)
-        heapq.heappush(occupied, (max(last for _, last in home.spans), room, address))
-        found.update(dict.fromkeys(home.buffers, address))
-    return found, end
-
-
 def _is_idle(line: Line, address: dict[Buffer, int]) -> bool:
-    return (move := storage.whole_move(line)) is not None and address[move[0]] == address[move[1]]
+    return (move := storage.whole_move(line)) is not None and address.get(move[0], -1) == address.get(move[1])
 
 
 def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
@@ -83,18 +70,49 @@ def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
     return np.concatenate([entries, entries[-1:].repeat(-entries.size % writer.slots)])
 
 
-def _words(lines: list[Line], address: dict[Buffer, int], machine: Machine) -> list[int]:
-    lengths = [1 + bool(line.result) + len(machine.words[line.instruction.name]) for line in lines]
-    starts, extents, words = [0, *itertools.accumulate(lengths)], storage.extents(lines), list[int]()
-    for index, ((name, given, offset), result, loops) in enumerate(lines):
-        values = dict(given)
-        if name == "repeat":
-            values["jump"] = starts[extents[loops[-1]].start] - starts[index]
-        elif name == "leave_unless":
-            values["jump"] = starts[extents[loops[-1]].stop] - starts[index]
-        elif name == "share":
-            values["jump"] = starts[index + 1 + 2 * values["parts"]] - starts[index]
-        words += [machine.numbers[name], *([address[result] + offset] if result else [])]
-        for word in map(values.__getitem__, machine.words[name]):
-            words.append(address[word.buffer] + word.offset if isinstance(word, Place) else word)
-    return words
+class _Encoder:
+    def __init__(self, machine: Machine, address: dict[Buffer, int], strips: dict[Buffer, int], scratch: int):
+        self._machine, self._address, self._strips, self._scratch = machine, address | strips, strips, scratch
+        self.scratch_size = max(strips.values(), default=-STRIP) + STRIP  # For each thread.
+
+    def words(self, lines: list[Line]) -> list[int]:
+        made = [[] if line.instruction.name in (OPENING, CLOSING) else self._line(line, jump=0) for line in lines]
+        for chain in chains(lines):
+            made[chain.start - 1 : chain.stop] = [self._chain(lines[chain.start - 1 : chain.stop])] + [[]] * len(chain)
+        starts, extents = [0, *itertools.accumulate(map(len, made))], storage.extents(lines)
+        for index, ((name, given, _), _, loops) in enumerate(lines):
+            if name in ("repeat", "leave_unless"):
+                target = extents[loops[-1]].start if name == "repeat" else extents[loops[-1]].stop
+            elif name == "share":
+                target = index + 1 + 2 * dict(given)["parts"]
+            else:
+                continue
+            made[index] = self._line(lines[index], jump=starts[target] - starts[index])
+        return list(itertools.chain(*made))
+
+    def _line(self, line: Line, **more: int) -> list[int]:
+        (name, given, offset), result, _ = line
+        values: list[Any] = [Place(result, offset)] if result else []
+        values += map((dict(given) | more).__getitem__, self._machine.words[name])
+        numbers = (self._address[word.buffer] + word.offset if isinstance(word, Place) else word for word in values)
+        return [self._machine.numbers[name], *numbers]
+
+    def _chain(self, marked: list[Line]) -> list[int]:
+        """Its instructions for the first strip, and then what to add to each of their words for any other."""
+        (opening, *lines), words, addends = marked, list[int](), list[int]()
+        for line in lines:
+            given, keys, result = dict(line.instruction.words), streamed(line.instruction) or (), line.result
+            words += self._line(line, count=0)
+            addends += [_Addend.NOTHING, _Addend.TOTAL if is_total(line.instruction) else self._addend(result)]
+            addends += [
+                self._addend(given[key].buffer) if key in keys else _Addend.LENGTH * (key == "count")
+                for key in self._machine.words[line.instruction.name]
+            ]
+        words.append(self._machine.numbers["end_part"])
+        work = dict(opening.instruction.words)["count"] * len(lines)
+        sizes = {"length": len(words), "scratch": self._scratch, "scratch_size": self.scratch_size, "strip": STRIP}
+        header = self._line(opening, parts=min(max(work // _PART_WORK, 1), MOST_PARTS), **sizes)
+        return [*header, *words, *addends, _Addend.NOTHING] if lines else []
+
+    def _addend(self, buffer: Buffer | None) -> int:
+        return _Addend.SCRATCH if buffer in self._strips else _Addend.START

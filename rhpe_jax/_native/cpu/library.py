@@ -6,8 +6,10 @@ import itertools
 from typing import NamedTuple
 
 import jax
+from scipy.linalg import cython_blas, cython_lapack
 
 from rhpe_jax._native.build import MACHINES, BuildError, build, is_built, library_path
+from rhpe_jax._native.common import fortran
 from rhpe_jax._native.versions import LOG, is_tested_version
 
 
@@ -43,11 +45,25 @@ def _loaded(bits: int) -> Machine:
     if not library.rhpe_runs_here():
         raise OSError("this processor lacks AVX2 or FMA")
     jax.ffi.register_ffi_target(path.stem, jax.ffi.pycapsule(library.rhpe_handler), platform="cpu")
+    _bind_fortran(library, bits)
     table = ctypes.pointer(ctypes.c_char_p.in_dll(library, "rhpe_instructions"))
     lines = itertools.takewhile(bool, map(table.__getitem__, itertools.count()))
     words = {name: rest for name, *rest in (line.decode().split(", ") for line in lines)}
     slots = ctypes.c_int.in_dll(library, "rhpe_slots").value
     return Machine(path.stem, slots, {name: number for number, name in enumerate(words)}, words)
+
+
+def _bind_fortran(library: ctypes.CDLL, bits: int) -> None:
+    """SciPy exports each routine in a capsule, for Cython's use."""
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    opened = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    table = ctypes.pointer(ctypes.c_void_p.in_dll(library, "rhpe_fortran"))
+    for module, names in (cython_blas, fortran.BLAS), (cython_lapack, fortran.LAPACK):
+        for name in names:
+            capsule = module.__pyx_capi__[("d" if bits == 64 else "s") + name]
+            table[fortran.number(name)] = opened(capsule, name_of(capsule))
 
 
 # An executable that another process serialised is not lowered here, and yet calls the machine. But a target that is

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from rhpe_jax._native.common.batches import Axes
 from rhpe_jax._native.cuda import driver
-from rhpe_jax._native.cuda.source import Axes, source_of
+from rhpe_jax._native.cuda.source import source_of
 
 _WORKSPACE_BYTES = 2**30  # If the lanes would need more, each block takes several of them in turn.
 _MOST_BLOCKS = 2**31 - 1

@@ -9,23 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rhpe_jax._native.common.batches import Axes
 from rhpe_jax._native.common.steps import Buffer
 from rhpe_jax._native.common.translation import as_stored, translated, width_of
-from rhpe_jax._native.common.writer import Unsupported, Writer
+from rhpe_jax._native.common.writer import Unsupported, Writer, is_complex
 from rhpe_jax._native.cuda.memory import Memory, placed
 from rhpe_jax._native.cuda.program import Loop, Program, scheduled
 from rhpe_jax._native.cuda.schedule import Stage
 from rhpe_jax._native.cuda.statements import WARP, Access, Statement
 
-Axes = tuple[tuple[bool, ...], ...]  # For each axis of a batch, from the outermost: which inputs have it.
-
-_HEADERS = "block", "entrywise", "reductions", "moves", "products", "factors", "bands", "spectra"
+_HEADERS = "block", "entrywise", "reductions", "moves", "products", "factors", "bands", "supernodes", "spectra"
 _MOST_THREADS = 128
 _NEAR_BYTES = 384  # For each thread. Then shared memory holds as many threads as the registers do, and stays static.
 _MOST_BYTES = 2**24  # For each lane. A larger problem needs more of the card than one block.
 _MOST_ARRAYS = 500  # A kernel's parameters may take 4 KiB.
 _TYPES = {"bool": "bool", "float32": "float", "float64": "double", "int64": "long long", "int32": "int"}
-_TYPES |= {"uint32": "unsigned"}
+_TYPES |= {"uint32": "unsigned", "complex64": "float", "complex128": "double"}
 _TYPES |= {"int16": "short", "uint16": "unsigned short", "int8": "signed char", "uint8": "unsigned char"}
 
 
@@ -62,6 +61,10 @@ def source_of(jaxpr: Any, axes: Axes) -> Source:
 def _threads(largest: int) -> int:
     """Most work is on vectors, and the largest array is mostly a matrix of them."""
     return min(max(WARP, 2 ** math.ceil(math.log2(largest) / 2)), _MOST_THREADS)
+
+
+def _entries(aval: Any) -> int:
+    return aval.size * (1 + is_complex(aval))
 
 
 @functools.cache
@@ -112,10 +115,11 @@ class _Text:
             index, kind = "0", _TYPES[aval.dtype.name]
             for axis in (axis for axis, flags in enumerate(self._axes) if flags[number]):
                 index = f"({index} * shape[{axis}] + along_{axis})"
-            yield f"const {kind} *const input_{number} = ({kind} *)arrays.at[{next(places)}] + {index} * {aval.size};"
+            start = f"({kind} *)arrays.at[{next(places)}] + {index} * {_entries(aval)}"
+            yield f"const {kind} *const input_{number} = {start};"
         for number, aval in enumerate(self._jaxpr.out_avals):
             kind = _TYPES[aval.dtype.name]
-            yield f"{kind} *const output_{number} = ({kind} *)arrays.at[{next(places)}] + lane * {aval.size};"
+            yield f"{kind} *const output_{number} = ({kind} *)arrays.at[{next(places)}] + lane * {_entries(aval)};"
 
     def _parts(self, parts: Sequence[Stage | Loop]) -> Iterator[str]:
         for part in parts:

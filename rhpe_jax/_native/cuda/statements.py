@@ -143,5 +143,5 @@ def _routine(name: str, result: Place, words: dict[str, Any]) -> Statement:
     """Its pointers come in the order of their names."""
     reads = [_anywhere(word) for _, word in sorted(words.items()) if isinstance(word, Place)]
     sizes = tuple((key, word) for key, word in words.items() if not isinstance(word, Place))
-    text = _call(f"{name}<{{sizes}}>", reads).replace("(", "({result}, ")
+    text = _call(f"{name}<{{sizes}}>", reads).replace("(", "({result}, " if reads else "({result}")
     return Statement(None, text, reads, _anywhere(result), sizes=sizes)

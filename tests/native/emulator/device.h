@@ -2,6 +2,10 @@
 #include <math.h>
 #include <string.h>
 
+#include <chrono>
+
+#define nanoseconds() std::chrono::steady_clock::now().time_since_epoch().count()
+
 #define __device__
 #define __global__
 #define __forceinline__ inline

@@ -5,9 +5,12 @@ from rhpe_jax._native.common.rules import (  # noqa: F401
     bits,
     control,
     entrywise,
+    factors,
     indexing,
     moves,
     reductions,
+    sparse,
     special,
     spectra,
+    windows,
 )

@@ -1,21 +1,27 @@
-"""Products, Cholesky's factor and solves with triangles."""
+"""Products."""
 
 import enum
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from rhpe_jax._native.common.instructions import instruction, shared
-from rhpe_jax._native.common.rules.entrywise import binary, converted, rounded, select, words_of
-from rhpe_jax._native.common.rules.moves import joined
+from rhpe_jax._native.common import fortran
+from rhpe_jax._native.common.fortran import Written
+from rhpe_jax._native.common.instructions import MOST_PARTS, instruction, shared
+from rhpe_jax._native.common.rules.entrywise import binary, converted, rounded, unary, words_of
 from rhpe_jax._native.common.rules.reductions import reduced
 from rhpe_jax._native.common.views import View
-from rhpe_jax._native.common.writer import RULES, Unsupported, Writer
+from rhpe_jax._native.common.writer import RULES, Writer
 
-_MOST_MATRICES = 64  # In a batch of factors, each of which has its own instruction.
-_PART_ENTRIES, _MOST_PARTS = 2**15, 8  # Of a matrix that threads share in its product with a vector.
+# On a busy computer a library's threads wait for each other for milliseconds, so it gets only what takes far longer.
+_LIBRARY_PRODUCTS = 2**29
+_PART_PRODUCTS = 2**20  # Of a product of matrices that threads share.
+_PART_ENTRIES = 2**15  # Of a matrix that threads share in its product with a vector.
 _TURN = (0, 2, 1)  # Transposes each matrix of a batch.
 
 
@@ -57,7 +63,6 @@ def _product(writer: Writer, left: View, right: View) -> View:
         return binary(writer, "mul", left, right)
     if left.dtype.kind != "f":
         apart = left.broadcast((*left.shape, columns), (0, 1, 2))
-        writer.check(apart)
         terms_apart = binary(writer, "mul", apart, right.broadcast(apart.shape, (0, 2, 3)))
         return rounded(writer, reduced(writer, "reduce_or" if left.dtype == bool else "reduce_sum", terms_apart, [2]))
     if rows == 1:
@@ -96,16 +101,63 @@ def _unweighted(left: View) -> tuple[View, View | None]:
 
 def matrix_product(writer: Writer, left: View, weights: View, right: View, part: Part) -> View:
     (batch, rows, terms), columns = left.shape, right.shape[2]
-    words = {"batch": batch, "rows": rows, "columns": columns, "terms": terms, "weights_term": weights.strides[0]}
+    products = rows * columns * terms // (2 if part else 1)
+    if batch == 1 and part != Part.SYMMETRIC and is_for_library(writer, products):  # BLAS has none with weights.
+        return _in_library(writer, left.picked(0, 0), weights, right.picked(0, 0), part).broadcast((1, rows, columns))
+    words: dict[str, Any] = {
+        "batch": batch,
+        "rows": rows,
+        "columns": columns,
+        "terms": terms,
+        "weights_term": weights.strides[0],
+    }
     words.update(zip(("left_batch", "left_row", "left_term"), left.strides, strict=True))
     words.update(zip(("right_batch", "right_term", "right_column"), right.strides, strict=True))
-    work = instruction("product", left=left, weights=weights, right=right, part=part, **words)
-    return rounded(writer, writer.write((batch, rows, columns), left.dtype, work, spare=writer.slots))
+    parts = min(products // _PART_PRODUCTS, MOST_PARTS) if batch == 1 and writer.platform == "cpu" else 1
+    words |= {"left": left, "weights": weights, "right": right, "part": part, "first": 0, "stride": columns}
+    if parts <= 1:
+        work = instruction("product", **words)
+        return rounded(writer, writer.write((batch, rows, columns), left.dtype, work, spare=writer.slots))
+
+    # Each part has some columns. Their last vectors must not meet the next row, which is another part's.
+    words |= {"part": min(part, Part.UPPER), "stride": (stride := columns + -columns % writer.slots)}
+    shares, tile = np.linspace(0, 1, parts + 1) ** (0.5 if part else 1), 3 * writer.slots
+    ends = itertools.pairwise(np.unique(np.minimum(np.ceil(shares * columns / tile) * tile, columns)))
+    works = [instruction("product", **words | {"first": first, "columns": end}) for first, end in ends]
+    found = rounded(writer, writer.write((1, rows, stride), left.dtype, *shared(works))).sliced(2, 0, columns)
+    return writer.call(_mirrored, found)[0] if part == Part.SYMMETRIC else found
+
+
+def _mirrored(upper: Array) -> Array:
+    return jnp.where(jnp.tri(upper.shape[-1], dtype=bool), upper.mT, upper)
+
+
+def is_for_library(writer: Writer, products: int) -> bool:
+    return writer.platform == "cpu" and products >= _LIBRARY_PRODUCTS
+
+
+def _in_library(writer: Writer, left: View, weights: View, right: View, part: Part) -> View:
+    """It computes the transpose, so that the result is stored by rows. For `UPPER`, no weight may be negative."""
+    (rows, terms), columns = left.shape, right.shape[1]
+    one, zero, result = writer.number(1, left.dtype), writer.number(0, left.dtype), Written((columns, rows))
+    if part == Part.UPPER:
+        scaled = binary(writer, "mul", left, unary(writer, "sqrt", weights).broadcast(left.shape))
+        is_turned, *matrix = fortran.operand(writer, scaled)
+        found = fortran.call(writer, "syrk", "L", "NT"[is_turned], rows, terms, one, *matrix, zero, result, rows)
+    else:
+        sides = (
+            binary(writer, "mul", right.transposed((1, 0)), weights.broadcast((columns, terms))),
+            left.transposed((1, 0)),
+        )
+        (turns_a, *a), (turns_b, *b) = (fortran.operand(writer, side) for side in sides)
+        sizes = "NT"[turns_a], "NT"[turns_b], columns, rows, terms
+        found = fortran.call(writer, "gemm", *sizes, one, *a, *b, zero, result, columns)
+    return rounded(writer, *found).transposed((1, 0))
 
 
 def _vector_times(writer: Writer, vector: View, matrix: View) -> View:
     batch, terms, columns = matrix.shape
-    parts = min(matrix.size // _PART_ENTRIES, _MOST_PARTS) if batch == 1 else 1
+    parts = min(matrix.size // _PART_ENTRIES, MOST_PARTS) if batch == 1 else 1
     if matrix.strides[1] == 1 or columns == 1:
         matrix, vector = by_rows(writer, matrix.transposed(_TURN)), by_rows(writer, vector)
         work = [
@@ -144,51 +196,3 @@ def _cut(length: int, parts: int) -> list[tuple[int, int]]:
     """Where each part begins, and its length."""
     each = -(-length // max(parts, 1))
     return [(first, min(each, length - first)) for first in range(0, length, each)]
-
-
-def for_each_matrix(writer: Writer, function: Callable[..., View], *batches: View) -> View:
-    if len(batches[0].shape) == 2:
-        return function(*batches)
-    if math.prod(batches[0].shape[:-2]) > _MOST_MATRICES:
-        raise Unsupported("too many matrices")
-    results = [
-        for_each_matrix(writer, function, *(b.picked(0, i) for b in batches)) for i in range(batches[0].shape[0])
-    ]
-    return joined(writer, [result.broadcast((1, *result.shape)) for result in results], 0)
-
-
-def upper_factor(writer: Writer, matrix: View, scale: View, shift: View) -> View:
-    """From the upper triangle, with its diagonal multiplied by `scale` and `shift` added."""
-    order, matrix = matrix.shape[0], by_rows(writer, matrix)
-    words = {"order": order, "matrix_row": matrix.strides[0], "shift_stride": shift.broadcast((order,)).strides[0]}
-    factoring = instruction("cholesky", matrix=matrix, scale=scale, shift=shift, **words)
-    padded = writer.write((order, order + -order % writer.slots), matrix.dtype, factoring)
-    return rounded(writer, padded).sliced(1, 0, order)
-
-
-@RULES.of("cholesky")
-def _cholesky(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
-    def lower(matrix: View) -> View:
-        one, zero = (writer.number(value, matrix.dtype) for value in (1, 0))
-        return upper_factor(writer, matrix.transposed((1, 0)), one, zero).transposed((1, 0))
-
-    return [for_each_matrix(writer, lower, *inputs)]
-
-
-@RULES.of("triangular_solve")
-def _triangular_solve(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
-    given = equation.params
-
-    def solve(triangle: View, right_side: View) -> View:
-        if given["unit_diagonal"]:
-            on_diagonal = writer.constant(np.eye(triangle.shape[0], dtype=bool))
-            triangle = select(writer, on_diagonal, writer.number(1, triangle.dtype), triangle)
-        upper = by_rows(writer, triangle.transposed((1, 0)) if given["lower"] else triangle)
-        turn = (1, 0) if given["left_side"] else (0, 1)
-        rows = writer.arranged(right_side.transposed(turn))
-        transposed = given["lower"] ^ given["transpose_a"] ^ (not given["left_side"])
-        words = {"rows": rows.shape[0], "order": rows.shape[1], "triangle_row": upper.strides[0]}
-        solving = instruction("solve_triangle", triangle=upper, right_side=rows, transposed=transposed, **words)
-        return rounded(writer, writer.write(rows.shape, rows.dtype, solving, spare=2 * writer.slots)).transposed(turn)
-
-    return [for_each_matrix(writer, solve, *inputs)]

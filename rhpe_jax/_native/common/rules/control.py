@@ -4,58 +4,25 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from rhpe_jax._analysis.walker import inner_jaxprs, scan_carry
-from rhpe_jax._native.common.instructions import for_each, instruction
+from rhpe_jax._native.common.batches import one_by_one
+from rhpe_jax._native.common.loops import State, repeated
 from rhpe_jax._native.common.rules.entrywise import binary, compare
 from rhpe_jax._native.common.rules.indexing import updated, window
 from rhpe_jax._native.common.rules.whole_functions import shortcut
-from rhpe_jax._native.common.steps import Buffer
-from rhpe_jax._native.common.views import View, packed
+from rhpe_jax._native.common.views import View, is_view
 from rhpe_jax._native.common.writer import CALLS_AND_RULES, RULES, Writer
-
-State = list[View]
-
-
-def repeated(
-    writer: Writer, unfinished: Callable[[State], View], step: Callable[[State], State], first: State
-) -> State:
-    buffers = {index: Buffer(view.size, is_splat=view.size == 1) for index, view in enumerate(first) if view.size}
-
-    def state() -> State:
-        return [
-            View(buffers[index], 0, view.shape, packed(view.shape), view.dtype, writer.depth) if view.size else view
-            for index, view in enumerate(first)
-        ]
-
-    def assign(views: State) -> None:
-        # All are read before any is written, since a pass may swap two parts of the state.
-        sources = {buffer: _apart(writer, views[index], buffer, buffers) for index, buffer in buffers.items()}
-        for buffer, source in sources.items():
-            writer.do(for_each("move", buffer.size, [source], writer.slots), buffer)
-
-    assign(first)
-    with writer.loop() as loop:
-        loop.exit = writer.do(instruction("leave_unless", flag=unfinished(state())))
-        assign(step(state()))
-    return state()
-
-
-def _apart(writer: Writer, view: View, target: Buffer, state: dict[int, Buffer]) -> View:
-    view = writer.splat(view) if view.is_uniform else writer.arranged(view)
-    if view.buffer is target or view.buffer not in state.values():
-        return view
-    copy = Buffer(view.size, is_splat=view.is_uniform)
-    writer.do(for_each("move", view.size, [view], writer.slots), copy)
-    return view._replace(buffer=copy, offset=0)
 
 
 def _pinned(writer: Writer, views: Sequence[View]) -> list[View]:
     """Work on these stays in the present loop."""
-    return [view._replace(depth=writer.depth) for view in views]
+    return _by_parts(lambda view: view._replace(depth=writer.depth), list(views))
 
 
 @RULES.of("optimization_barrier")
@@ -66,6 +33,14 @@ def _barrier(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 @RULES.of(*CALLS_AND_RULES)
 def _call(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
     return shortcut(writer, equation, inputs) or writer.run(inner_jaxprs(equation)[0], inputs)
+
+
+@RULES.of("rhpe_native")
+def _native(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    program, axes = equation.params["program"], equation.params["axes"]
+    if not axes:
+        return writer.run(program, inputs)
+    return writer.call(functools.partial(one_by_one, core.jaxpr_as_fun(program), axes), *inputs)
 
 
 @RULES.of("while")
@@ -84,8 +59,8 @@ def _while(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 
     def step_of_lanes(state: State) -> State:
         """Under `vmap`, a lane that has ended keeps its state."""
-        going, pairs = test(state), zip(step(state), state, strict=True)
-        return [writer.call(_where_leading, going, new, old)[0] for new, old in pairs]
+        going = test(state)
+        return _by_parts(lambda new, old: writer.call(_where_leading, going, new, old)[0], step(state), state)
 
     return repeated(writer, lambda state: writer.call(jnp.any, test(state))[0], step_of_lanes, inputs[fixed:])
 
@@ -95,7 +70,16 @@ def _where_leading(flags: Array, new: Array, old: Array) -> Array:
 
 
 def _zeros(writer: Writer, variables: Sequence[Any]) -> list[View]:
-    return [writer.number(0, variable.aval.dtype).broadcast(variable.aval.shape) for variable in variables]
+    zeros = (writer.typed_constant(0, variable.aval) for variable in variables)
+    return [
+        _by_parts(lambda zero, shape=v.aval.shape: zero.broadcast(shape), z)
+        for z, v in zip(zeros, variables, strict=True)
+    ]
+
+
+def _by_parts(function: Callable[..., View], *values: Any) -> Any:
+    """For the views in the values, of which a complex array has two."""
+    return jax.tree.map(function, *values, is_leaf=is_view)
 
 
 @RULES.of("scan")
@@ -114,14 +98,15 @@ def _scan(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
         def corner(array: View) -> list[View]:
             return [index] + [zero] * (len(array.shape) - 1)
 
-        parts = [
-            (window(writer, array, (1, *array.shape[1:]), corner(array)) if array.size else array).picked(0, 0)
-            for array in inputs[carry.stop :]
-        ]
+        def read(array: View) -> View:
+            return (window(writer, array, (1, *array.shape[1:]), corner(array)) if array.size else array).picked(0, 0)
+
+        def written(array: View, part: View) -> View:
+            return updated(writer, array, part.broadcast((1, *part.shape)), corner(array))
+
+        parts = _by_parts(read, inputs[carry.stop :])
         results = writer.run(given["jaxpr"], [*inputs[: carry.start], *state[:carried], *parts])
-        stacked = zip(state[carried:], results[carried:], strict=True)
-        outputs = [updated(writer, array, part.broadcast((1, *part.shape)), corner(array)) for array, part in stacked]
-        return [following, *results[:carried], *outputs]
+        return [following, *results[:carried], *_by_parts(written, state[carried:], results[carried:])]
 
     return repeated(writer, lambda state: compare(writer, "lt", state[0], length), step, first)[1:]
 

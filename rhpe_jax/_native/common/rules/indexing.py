@@ -63,7 +63,8 @@ def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> Vie
     if positions.is_constant and (known := positions.known).min() >= 0:
         first = int(known.flat[0])
         steps = [int(known.take(min(1, length - 1), axis).flat[0]) - first for axis, length in enumerate(shape)]
-        if np.array_equal(known, first + np.tensordot(steps, np.indices(shape), 1)):
+        ends_right = known.flat[-1] == first + np.dot(steps, np.subtract(shape, 1))
+        if ends_right and np.array_equal(known, first + np.tensordot(steps, np.indices(shape), 1)):
             return array.strided(shape, steps, first)
         if shape[-1] > 1 and (np.diff(known) == 1).all():
             positions, run = positions.picked(len(shape) - 1, 0), shape[-1]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax._analysis.walker import opened
 from rhpe_jax._native.common.instructions import instruction
 from rhpe_jax._native.common.rules.entrywise import binary, compare, operands_of, rounded, select, typed
 from rhpe_jax._native.common.rules.indexing import taken
@@ -25,6 +26,19 @@ def _reduce(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | N
         return None
     result = reduced(writer, _OF_TRUTHS.get(name, name) if view.dtype == bool else name, view, axes)
     return [rounded(writer, result) if name in ("reduce_sum", "reduce_prod") else result]
+
+
+@RULES.of("reduce")
+def _sums(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    """Only where each operand is summed on its own."""
+    body, count = opened(equation.params["jaxpr"]), len(equation.outvars)
+    found = [(each.primitive.name, each.invars, each.outvars) for each in body.eqns]
+    if found != [("add", body.invars[k::count], [body.outvars[k]]) for k in range(count)] or not inputs[0].size:
+        return None
+    sums = (
+        rounded(writer, reduced(writer, "reduce_sum", view, equation.params["dimensions"])) for view in inputs[:count]
+    )
+    return [binary(writer, "add", *pair) for pair in zip(sums, inputs[count:], strict=True)]
 
 
 def reduced(writer: Writer, name: str, view: View, axes: Sequence[int]) -> View:

@@ -1,4 +1,4 @@
-"""Eigenvalues and singular values of small matrices."""
+"""Eigenvalues and singular values."""
 
 import functools
 import math
@@ -7,30 +7,60 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from rhpe_jax._native.common import fortran
+from rhpe_jax._native.common.fortran import Written
 from rhpe_jax._native.common.instructions import instruction
-from rhpe_jax._native.common.rules.entrywise import rounded
+from rhpe_jax._native.common.rules.entrywise import binary, converted, rounded
+from rhpe_jax._native.common.rules.factors import for_each_matrix
 from rhpe_jax._native.common.views import View
 from rhpe_jax._native.common.writer import RULES, Writer
 
-_LARGEST_ORDER = 128  # Past this, LAPACK's division of the matrix is faster than QR steps.
+_LARGEST_ORDER = {"cpu": 96, "cuda": 128}  # Past this, a library's division of the matrix is faster than QR steps.
 
 
 @RULES.of("eigh")
 def _eigh(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
-    if equation.params["subset_by_index"] or inputs[0].shape[-1] > _LARGEST_ORDER:
+    order, lower = inputs[0].shape[-1], equation.params["lower"]
+    if equation.params["subset_by_index"] not in (None, (0, order)):
         return None
-    return _decomposed(writer, inputs[0], equation.params["lower"])
+    if order <= _LARGEST_ORDER[writer.platform]:
+        return _decomposed(writer, inputs[0], lower)
+
+    def in_library(matrix: View) -> list[View]:
+        work = Written((room := 1 + 6 * order + 2 * order**2,)), room, Written((counts := 3 + 5 * order,)), counts
+        arguments = "V", "UL"[lower], order, Written(matrix.shape, matrix), order, Written((order,)), *work
+        vectors, values, *_, info = fortran.call(writer, "syevd", *arguments)
+        return fortran.unless_failed(writer, info, [vectors, values])
+
+    return for_each_matrix(writer, equation, in_library, inputs) if writer.platform == "cpu" else None
 
 
 @RULES.of("svd")
 def _singular_values(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
-    """They are the largest eigenvalues of [0, A'; A, 0]."""
     *batch, rows, columns = inputs[0].shape
-    if equation.params["compute_uv"] or equation.params["subset_by_index"] or rows + columns > _LARGEST_ORDER:
+    if equation.params["subset_by_index"] not in (None, (0, min(rows, columns))):
         return None
+    if equation.params["compute_uv"] or rows + columns > _LARGEST_ORDER[writer.platform]:
+        in_library = functools.partial(_divided, writer, equation)
+        return for_each_matrix(writer, equation, in_library, inputs) if writer.platform == "cpu" else None
+    # They are the largest eigenvalues of [0, A'; A, 0].
     (bordered,) = writer.call(lambda a: jnp.pad(a, [(0, 0)] * len(batch) + [(columns, 0), (0, rows)]), *inputs)
     _, values = _decomposed(writer, bordered, lower=True)
     return writer.call(lambda values: jnp.abs(values[..., ::-1][..., : min(rows, columns)]), values)
+
+
+def _divided(writer: Writer, equation: Any, matrix: View) -> list[View]:
+    """By LAPACK, which can loop for ever on an entry that is not finite."""
+    (rows, columns), (least, most) = matrix.shape, sorted(matrix.shape)
+    shapes = [result.aval.shape[-2:] for result in equation.outvars[1:]] or [(1, 1)] * 2
+    job = "N" if not equation.params["compute_uv"] else "A" if equation.params["full_matrices"] else "S"
+    clean, flaws = writer.call(lambda a: (jnp.nan_to_num(a, posinf=0, neginf=0), jnp.sum(~jnp.isfinite(a))), matrix)
+    vectors = Written(shapes[0]), shapes[0][0], Written(shapes[1]), shapes[1][0]
+    work = Written((room := 4 * least**2 + 64 * (least + most),)), room, Written((8 * least,))
+    arguments = job, rows, columns, Written(matrix.shape, clean), rows, Written((least,)), *vectors, *work
+    _, *results, _, _, info = fortran.call(writer, "gesdd", *arguments)
+    failure = binary(writer, "or", converted(writer, flaws, writer.whole), info._replace(dtype=writer.whole))
+    return fortran.unless_failed(writer, failure, results[: len(equation.outvars)])
 
 
 def _decomposed(writer: Writer, matrices: View, lower: bool) -> list[View]:

@@ -7,9 +7,8 @@ import jax
 
 from rhpe_jax._analysis.walker import is_written_in
 from rhpe_jax._native.common.instructions import instruction
-from rhpe_jax._native.common.rules import algebra
-from rhpe_jax._native.common.rules.entrywise import binary, rounded
-from rhpe_jax._native.common.rules.reductions import reduced
+from rhpe_jax._native.common.rules import algebra, factors
+from rhpe_jax._native.common.rules.entrywise import rounded
 from rhpe_jax._native.common.views import View
 from rhpe_jax._native.common.writer import Writer
 
@@ -41,17 +40,37 @@ def _upper_gram(writer: Writer, matrix: View, _: View, weights: View) -> View:
 
 
 def _shifted_cholesky(writer: Writer, matrix: View, scale: View, shift: View) -> View:
-    return algebra.upper_factor(writer, matrix, scale, shift).transposed((1, 0))
+    return factors.upper_factor(writer, matrix, scale, shift).transposed((1, 0))
 
 
-def _sum_of_both(writer: Writer, first: View, second: View) -> View:
-    return binary(writer, "add", *(reduced(writer, "reduce_sum", part, [0]) for part in (first, second)))
+def _arranged(writer: Writer, **arrays: View) -> dict[str, Any]:
+    return {name: writer.arranged(array) for name, array in arrays.items()}
+
+
+def _padded_rows_times(writer: Writer, values: View, columns: View, x: View) -> View:
+    words = _arranged(writer, values=values, columns=columns, x=x)
+    terms, count = values.shape
+    product = instruction("padded_rows_times", terms=terms, stride=count, count=count, **words)
+    return rounded(writer, writer.write(values.shape[1:], x.dtype, product))
+
+
+def _sparse_factor(writer: Writer, panels: View, nodes: View, rows: View, updates: View) -> View:
+    words = _arranged(writer, panels=panels, nodes=nodes, rows=rows, updates=updates)
+    factoring = instruction("sparse_factor", count=nodes.shape[0] - 1, size=panels.size, **words)
+    order = int(nodes.known[-1, 0]) if nodes.is_constant else rows.size
+    return rounded(writer, writer.write(panels.shape, panels.dtype, factoring, spare=6 * (order + writer.slots)))
+
+
+def _sparse_solve(writer: Writer, factor: View, nodes: View, rows: View, right_side: View) -> View:
+    words = _arranged(writer, factor=factor, nodes=nodes, rows=rows, right_side=right_side)
+    solving = instruction("sparse_solve", count=nodes.shape[0] - 1, order=right_side.size, **words)
+    return rounded(writer, writer.write(right_side.shape, factor.dtype, solving, spare=right_side.size + writer.slots))
 
 
 def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: View, columns: View) -> View:
-    arrays = {"band": band, "windows": windows, "weights": weights, "places": places, "columns": columns}
+    words = _arranged(writer, band=band, windows=windows, weights=weights, places=places, columns=columns)
     sizes = {"size": band.shape[0], "width": band.shape[1], "chunks": places.shape[0], "terms": places.shape[1]}
-    words: dict[str, Any] = {name: writer.arranged(array) for name, array in arrays.items()} | sizes
+    words |= sizes
     return rounded(writer, writer.write(band.shape, band.dtype, instruction("band_gram", **words), spare=writer.slots))
 
 
@@ -80,7 +99,9 @@ def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
 _SHORTCUTS: dict[str, tuple[Callable[..., View], list[list[int]]]] = {
     "upper_gram": (_upper_gram, [[2, 2, 1]]),
     "shifted_cholesky": (_shifted_cholesky, [[2, 0, 1]]),
-    "sum_of_both": (_sum_of_both, [[2, 2], [3, 3]]),
+    "padded_rows_times": (_padded_rows_times, [[2, 2, 1]]),
+    "sparse_factor": (_sparse_factor, [[1, 2, 1, 2]]),
+    "sparse_solve": (_sparse_solve, [[1, 2, 1, 1]]),
     "add_gram": (_add_gram, [[2, 2, 1, 2, 1]]),
     "scaled_factor": (_factor, [[2, 0]]),
     "forward": (_band_solve("band_forward"), [[2, 2]]),

@@ -1,6 +1,7 @@
 /* Factors of matrices, and solves with triangles. As in JAX, a factorisation that fails is NaN throughout. */
 #pragma once
 
+#include "fortran.h"
 #include "products.h"
 
 static void spoil(real *entries, ptrdiff_t count) {
@@ -32,8 +33,8 @@ INLINE bool eliminate(Rows panel, ptrdiff_t rows, ptrdiff_t first_pivot, ptrdiff
 
 /* The upper factor, from the upper triangle. Each diagonal entry is multiplied by `scale`, and gains its `shift`.
 
-   The rows of the result are padded to whole vectors. */
-ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
+   The rows of the result are padded to whole vectors. Unless it is negative, `function` is LAPACK's. */
+ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride, function) {
   const ptrdiff_t order = given.order, stride = rounded_up(order);
   real *factor = memory + given.result;
   for (ptrdiff_t first = 0; first < order; first += HEIGHT) {
@@ -47,6 +48,7 @@ ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
       VECTOR(row + own) = choice(first_slots(i - own + 1), diagonal, VECTOR(source + own));
       for (ptrdiff_t j = own + SLOTS; j < order; j += SLOTS) VECTOR(row + j) = VECTOR(source + j);
     }
+    if (given.function >= 0) continue;
     Rows panel = {factor + first * stride + start, stride}, above = {factor + start, stride};
     if (first) panel_product(panel, (Side){factor + first, 1, stride}, above, rows, stride - start, first, SUBTRACT);
     if (!eliminate(panel, rows, first - start, stride - start)) {
@@ -54,6 +56,11 @@ ROUTINE(cholesky, matrix, scale, shift, order, matrix_row, shift_stride) {
       return;
     }
   }
+  if (given.function < 0) return;
+  for (ptrdiff_t i = 0; i < order; i++) memset(factor + i * stride + (i & -SLOTS), 0, i % SLOTS * sizeof(real));
+  int sizes[] = {order, stride}, info;
+  rhpe_fortran[given.function]("L", sizes, factor, sizes + 1, &info, 0, 0, 0, 0, 0, 0, 0, 0, 0);
+  if (info) spoil(factor, order * stride);
 }
 
 /* Both solves go by blocks. Only the small triangle of each must be done one unknown after another. */

@@ -1,20 +1,30 @@
 /* Runs a program: a list of 32-bit words, in which each instruction is its number and then its own words. */
 #pragma once
 
+#include <time.h>
+
 #include "bands.h"
 #include "entrywise.h"
 #include "factors.h"
 #include "moves.h"
 #include "reductions.h"
 #include "spectra.h"
+#include "sparse.h"
 #include "threads.h"
 #include "transfers.h"
+
+/* In ticks of 65,536 nanoseconds. */
+ROUTINE(read_clock, unused) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  VECTOR(memory + given.result) = WHOLES((int32_t)((now.tv_sec * 1000000000LL + now.tv_nsec) >> 16));
+}
 
 #define ROUTINES(X)                                                                                    \
   X(copy) X(take) X(put) X(put_sum) X(put_whole_sum) X(cumsum) X(whole_cumsum)                         \
   X(order) X(product) X(rows_times) X(times_rows) X(inner) X(cholesky) X(solve_triangle)               \
   X(diagonalise) X(band_gram) X(band_factor) X(band_forward) X(band_backward) BY_ROWS(X) REDUCTIONS(X) \
-  LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
+  X(sparse_factor) X(sparse_solve) X(padded_rows_times) X(triplets_times) X(fortran) X(read_clock) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
 
 /* The instructions in the order of their numbers. */
 #define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL) \
@@ -22,6 +32,7 @@
   CONTROL(leave_unless, ", flag, jump")                        \
   CONTROL(repeat, ", jump")                                    \
   CONTROL(share, ", parts, jump")                              \
+  CONTROL(chain, ", parts, count, strip, length, scratch, scratch_size") \
   CONTROL(end_part, "")                                        \
   UNARY(ONE)                                                   \
   BINARY(TWO)                                                  \
@@ -105,8 +116,11 @@ leave_unless:
 repeat:
   ADVANCE(next[1])
 share:
-  share_parts(work, memory, next + 1);
+  share_parts(work, run_listed, memory, next + 1);
   ADVANCE(next[2])
+chain:
+  share_parts(work, run_strips, memory, next + 1);
+  ADVANCE(1 + sizeof(Chain) / sizeof *next + 2 * ((const Chain *)(next + 1))->length)
 end_part:
   return;
 

@@ -66,12 +66,13 @@ INLINE void pack(real strip[][WIDTH * SLOTS], Side right, Side weights, ptrdiff_
   }
 }
 
-/* If only the `upper` triangle is wanted, the tiles below it are left as they are. */
-static void multiply(Rows result, Side left, Side weights, Side right, int rows, int columns, int terms, bool upper) {
+/* From column `first` on. If only the `upper` triangle is wanted, the tiles below it are left as they are. */
+static void multiply(Rows result, Side left, Side weights, Side right, int rows, int first, int columns, int terms,
+                     bool upper) {
   _Alignas(64) real strip[DEPTH][WIDTH * SLOTS];
   for (ptrdiff_t done = 0, parts = (terms + DEPTH - 1) / DEPTH, depth; parts; done += depth, parts--) {
     depth = (terms - done) / parts;
-    for (ptrdiff_t start = 0; start < columns; start += WIDTH * SLOTS) {
+    for (ptrdiff_t start = first; start < columns; start += WIDTH * SLOTS) {
       ptrdiff_t end = least(start + WIDTH * SLOTS, columns);
       pack(strip, moved(right, start, done), moved(weights, 0, done), end - start, depth);
       for (ptrdiff_t i = 0; i < (upper ? end : rows); i += HEIGHT) {
@@ -111,13 +112,13 @@ enum { WHOLE_PRODUCT, UPPER_TRIANGLE, SYMMETRIC };
 
 /* A batch of left times diag(weights) times right. It may write a vector past its result. */
 ROUTINE(product, left, weights, right, batch, rows, columns, terms, left_batch, left_row, left_term, weights_term,
-        right_batch, right_term, right_column, part) {
+        right_batch, right_term, right_column, part, first, stride) {
   for (ptrdiff_t k = 0, columns = given.columns; k < given.batch; k++) {
     real *result = memory + given.result + k * given.rows * columns;
     Side left = {memory + given.left + k * given.left_batch, given.left_row, given.left_term};
     Side right = {memory + given.right + k * given.right_batch, given.right_column, given.right_term};
     Side weights = {memory + given.weights, 0, given.weights_term};
-    multiply((Rows){result, columns}, left, weights, right, given.rows, columns, given.terms,
+    multiply((Rows){result, given.stride}, left, weights, right, given.rows, given.first, columns, given.terms,
              given.part != WHOLE_PRODUCT);
     if (given.part == SYMMETRIC)
       for (ptrdiff_t i = 1; i < columns; i++)

@@ -35,6 +35,14 @@ INLINE int thread() {
   return number;
 }
 
+#ifndef nanoseconds
+INLINE unsigned long long nanoseconds() {
+  unsigned long long now;
+  asm volatile("mov.u64 %0, %%globaltimer;" : "=l"(now));
+  return now;
+}
+#endif
+
 INLINE void barrier() { WARPS == 1 ? __syncwarp() : __syncthreads(); }
 
 // Shares out the values of `i`. The compiler drops the loop if one round is enough.

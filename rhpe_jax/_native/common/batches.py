@@ -9,7 +9,8 @@ from jax.extend import core
 
 from rhpe_jax._analysis.walker import Walker, equations, evaluate, inner_jaxprs
 from rhpe_jax._core.control_flow import varying_axes
-from rhpe_jax._native.cuda.source import Axes
+
+Axes = tuple[tuple[bool, ...], ...]  # For each axis of a batch, from the outermost: which inputs have it.
 
 
 def batch_shape(arrays: Sequence[Any], axes: Axes) -> tuple[int, ...]:

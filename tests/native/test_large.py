@@ -1,0 +1,85 @@
+"""What only the machine has: chains on long vectors, and SciPy's BLAS and LAPACK."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import lax
+
+from rhpe_jax._linalg.dense import _upper_gram
+from rhpe_jax._native.call import natively
+from rhpe_jax._native.common.rules import algebra
+from tests.native.helpers import assert_same_natively
+from tests.native.test_algebra import RNG, whole
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "float32"], autouse=True)
+def _precision(request, monkeypatch):
+    monkeypatch.setattr(algebra, "_LIBRARY_PRODUCTS", 2**24)
+    with jax.enable_x64(request.param):
+        yield
+
+
+@pytest.mark.parametrize("length", [1024, 1537, 50_001])
+def test_chains_whose_vectors_are_shifted_summed_gathered_and_carried(length):
+    def step(_, state):
+        a, b, total = state
+        c = jnp.where(a > b, a - b, b * 2) % 5
+        d = jnp.append(c[1:] - a[:-1], c.max()) + b[::-1]
+        e = (c * d - c.min())[order] % 7 - 3
+        return e, a, total + (e @ c) % 11 + (d > 9).any() + jnp.stack([c, d]).sum() % 3
+
+    def chains(a, b):
+        return lax.fori_loop(0, 3, step, (a, b, 0.0))
+
+    order = RNG.permutation(length)
+    assert_same_natively(chains, whole(length), whole(length), roundings=0)
+    assert_same_natively(jax.vmap(chains), whole(2, length), whole(2, length), roundings=0)
+
+
+def test_a_vector_that_only_its_chain_reads_takes_no_memory():
+    def polynomial(x):
+        terms = [(x + k) * (x - k) for k in range(30)]
+        return jnp.sum(sum(terms[::2]) * sum(a * b for a, b in zip(terms, terms[::-1], strict=True)))
+
+    x = jnp.ones(10**6)
+    assert jax.jit(natively(polynomial)).lower(x).compile().memory_analysis().temp_size_in_bytes < 1.5 * x.nbytes
+
+
+@pytest.mark.parametrize("terms", [121, 420], ids=["threads", "library"])
+def test_large_products_in_every_layout(terms):
+    def products(a, b, weights):
+        pairs = (a, b), (b.T, a.T), (a * weights, a.T), (a[::-1, 1:], b[1:, ::2]), (a.T, a)
+        return [left @ right for left, right in pairs], jnp.triu(_upper_gram(b, b.T, weights**2))
+
+    given = whole(301, terms), whole(terms, 333), whole(terms)
+    assert_same_natively(products, *given, roundings=0)
+
+
+def test_large_factors_and_solves():
+    def factors(root, right_side):
+        factor = jnp.linalg.cholesky(definite := root @ root.T / len(root) + 9 * jnp.eye(len(root)))
+        names = "left_side", "lower", "transpose_a", "unit_diagonal"
+        solves = [
+            lax.linalg.triangular_solve(
+                jnp.eye(200) * 2 + root[:200, :200] / 99, right_side, **dict(zip(names, flags, strict=True))
+            )
+            for flags in itertools.product((False, True), repeat=4)
+        ]
+        return factor, jnp.linalg.cholesky(-definite), solves
+
+    assert_same_natively(factors, whole(501, 501), whole(200, 200), roundings=200)
+
+
+def test_decompositions():
+    def rebuilt(square, wide):
+        values, vectors = jnp.linalg.eigh(square)
+        found = [values, vectors * values @ vectors.T, jnp.linalg.svdvals(square)]
+        for matrices, full in itertools.product((wide, wide.mT), (False, True)):
+            left, sizes, right = jnp.linalg.svd(matrices, full)
+            found += [sizes, left[..., :3] * sizes[:, None] @ right[:, :3], left.mT @ left, right @ right.mT]
+            found += jnp.linalg.qr(matrices, "complete" if full else "reduced")
+        return found, jnp.linalg.svd(wide[0] / 0)[1]
+
+    assert_same_natively(rebuilt, RNG.normal(size=(130, 130)) / 11, RNG.normal(size=(2, 3, 5)), roundings=200)
