@@ -79,7 +79,9 @@ def shifted_inwards(problem: Problem, first: Iterate, predicted: Iterate) -> Ite
 
     The predictor's `shifts` are its greatest lengths, and the result's are the factors by which the scales have grown.
     """
-    box, old_slack = problem.box, problem.box.slack(first.point.x)
+    box = problem.box
+    # Both of a variable's slacks gain alike. Gains in proportion to them would leave it as near its bound as it was.
+    old_slack = jnp.min(jnp.where(box.is_bound, box.slack(first.point.x), jnp.inf), 0, initial=jnp.inf)
 
     def shifted(primal: Array, dual: Array) -> tuple[Iterate, Array]:
         y = predicted.point.y + jnp.where(problem.is_equality, 0.0, dual * first.point.y)
@@ -94,7 +96,7 @@ def shifted_inwards(problem: Problem, first: Iterate, predicted: Iterate) -> Ite
     inside, slack = shifted(primal, dual)
     gap = _products(problem, inside, inside, slack) / 2
     primal, dual = (
-        primal + gap / _products(problem, first, inside),
+        primal + gap / _products(problem, first, inside, old_slack),
         dual + gap / _products(problem, inside, first, slack),
     )
     inside, slack = shifted(primal, dual)
