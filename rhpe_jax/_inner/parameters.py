@@ -33,7 +33,7 @@ class Parameters:
     # Newton steps.
     newton_steps: int = 50  # For one model.
     good_enough: float = 0.3  # The share of the tolerances at which a model counts as solved.
-    to_boundary: float = 0.995  # The share of the way to 0 that a multiplier or a slack may go.
+    to_boundary: tuple[float, float] = (0.995, 0.95)  # The share of the way that a step goes: if flat, and if curved.
     long_step: float = 0.8  # After this length, little is left of the residuals that the step set out from.
     short_step: float = 0.1  # Steps that stay this short are too near the boundary to go on with.
     latest_weight: float = 0.4  # Of a step's length in their running mean.

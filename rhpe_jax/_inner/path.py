@@ -92,15 +92,20 @@ def predicted_and_corrected(
 
 
 def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction: Direction) -> Step:
-    """The lengths that keep the slacks and the multipliers inside their cones."""
+    """The lengths that keep the slacks and the multipliers inside their cones.
+
+    A point that has come too near a curved boundary is slow to leave it. There the steps stop sooner, and are equal.
+    """
+    share = PARAMETERS.to_boundary[not problem.cones.are_plain]
 
     def length(of_rows: Array, of_bounds: Array) -> Array:
         falls = (
             jnp.where(system.paired, jnp.minimum(of_rows, 0.0), 0.0),
             jnp.where(system.is_bound, jnp.minimum(of_bounds, 0.0), 0.0),
         )
-        return PARAMETERS.to_boundary / jnp.maximum(largest(*falls), PARAMETERS.to_boundary)
+        return share / jnp.maximum(largest(*falls), share)
 
     of_y, of_slacks = system.scaling.shrinkage(direction.y, direction.slacks)
     primal = length(of_slacks, -problem.box.outward * direction.x / system.slack)
-    return Step(direction, primal, length(of_y, direction.bound_multipliers / iterate.bound_multipliers))
+    step = Step(direction, primal, length(of_y, direction.bound_multipliers / iterate.bound_multipliers))
+    return step if problem.cones.are_plain else Step(direction, step.shorter, step.shorter)
