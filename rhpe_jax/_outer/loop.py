@@ -1,7 +1,6 @@
 """The outer loop. One `lax.while_loop` serves every step rule and back end."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -93,15 +92,11 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
     rule, may_have_domain = _rule(problem, controls.method), not plan.structure.constant_hessian
     deadline = None if controls.time_limit is None else clock.deadline(controls.time_limit, (data, controls))
     first = _unstarted(plan, rule, controls, deadline)
-    as_given = None if may_have_domain else _attempts(plan, problem, controls)
 
     def attempt(old: State) -> State:
         # Most solves make one. Another follows a failed audit or a stall, or settles whether a feasible point exists.
-        if as_given:
-            return as_given(old, state is not None)
-        # The point that proves the constraints to conflict may lie outside the objective's domain.
-        frozen = problem.frozen(monitor.ignores_objective(old.monitor), old.monitor.best.point.x)
-        return _attempts(plan, frozen, controls)(old, state is not None)
+        ignored = monitor.ignores_objective(old.monitor, may_have_domain)
+        return _attempt(plan, problem.frozen(ignored, old.monitor.best.point.x), controls, old, state is not None)
 
     def unsettled(state: State) -> Array:
         is_new = (state.monitor.status == UNSTARTED) & (state.passes == 0)
@@ -109,8 +104,6 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
     result = _result(problem, rule, last, controls.tolerances)
-    if not may_have_domain:
-        return last, result
     as_written = Problem(plan.structure, data).objective
     return last, result._replace(value=when(result.status != Status.SOLVED, lambda: as_written(result.x), result.value))
 
@@ -131,8 +124,7 @@ def _rule(problem: Problem, method: Method) -> StepRule:
     return CertifiedRule(problem, method) if isinstance(method, Certified) else AdaptiveRule(problem)
 
 
-def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[State, bool], State]:
-    """What they all share, such as a constant Jacobian, is computed here."""
+def _attempt(plan: Plan, problem: Problem, controls: Controls, old: State, may_resume: bool) -> State:
     rule = _rule(problem, controls.method)
     model_at = plan.backend.models(problem, problem.box.clip(controls.first_point()[0]))
 
@@ -160,12 +152,9 @@ def _attempts(plan: Plan, problem: Problem, controls: Controls) -> Callable[[Sta
     def running(state: State) -> Array:
         return (state.monitor.status == RUNNING) & _has_room(state, controls)
 
-    def attempt(old: State, may_resume: bool) -> State:
-        fresh = _started(problem, rule, controls, old)
-        last = while_loop(running, iteration, choose(running(old), old, fresh) if may_resume else fresh)
-        return _or_cold(last) if controls.warm is not None and rule.retries else last
-
-    return attempt
+    fresh = _started(problem, rule, controls, old)
+    last = while_loop(running, iteration, choose(running(old), old, fresh) if may_resume else fresh)
+    return _or_cold(last) if controls.warm is not None and rule.retries else last
 
 
 def is_open(state: State) -> Array:

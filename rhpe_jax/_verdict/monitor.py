@@ -176,9 +176,14 @@ def reset(monitor: Monitor) -> Monitor:
     return unstarted(monitor.best.point, True)._replace(best=monitor.best, seen_feasible=monitor.seen_feasible)
 
 
-def ignores_objective(monitor: Monitor) -> Array:
-    """Whether the next attempt asks only if the constraints conflict. A ray needs a point where f is finite too."""
-    return jnp.where(monitor.status < 0, monitor.suspicion, monitor.status) == Status.STALLED
+def ignores_objective(monitor: Monitor, may_have_domain: bool) -> Array:
+    """Whether the next attempt asks only if the constraints conflict. A ray needs a point in f's domain too."""
+    return _suspicion(monitor) == Status.STALLED if may_have_domain else _suspicion(monitor) != RUNNING
+
+
+def _suspicion(monitor: Monitor) -> Array:
+    """In the next attempt."""
+    return jnp.where(monitor.status < 0, monitor.suspicion, monitor.status)
 
 
 def opened(monitor: Monitor, problem: Problem, point: Point) -> Monitor:
@@ -193,7 +198,7 @@ def opened(monitor: Monitor, problem: Problem, point: Point) -> Monitor:
     return monitor._replace(
         status=status,
         best=monitor.best._replace(point=choose(first, point, monitor.best.point)),
-        suspicion=jnp.where(monitor.status < 0, monitor.suspicion, monitor.status),
+        suspicion=_suspicion(monitor),
         may_retry=monitor.may_retry & (monitor.status != AFTER_STALL),
         record=jnp.full_like(monitor.record, jnp.inf),
         idle=jnp.zeros_like(monitor.idle),
