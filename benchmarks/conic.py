@@ -1,4 +1,4 @@
-"""Public linear and conic programs, beside Clarabel: the verdicts, the values and the iterations.
+"""Public linear and conic programs, beside Clarabel: the verdicts, the values, the iterations and the times.
 
 Pass a folder of NPZ files. Each states: minimise c'x with lower <= x <= upper and A x + b in a product of cones. It has
 `c`, `b`, `lower`, `upper`, A's `data`, `indices` and `indptr` by rows, the known `status` and `value`, and the cones in
@@ -7,6 +7,7 @@ whose matrices are stored whole. Files with exponential or power cones are left 
 """
 
 import argparse
+import functools
 import types
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from jax.experimental.sparse import BCOO
 from scipy.sparse import csr_array
 
 import rhpe_jax as rhpe
-from benchmarks.timing import geometric_mean, print_header, print_row, timed
+from benchmarks.timing import figure, geometric_mean, interleaved, print_header, print_row, timed
 
 TOLERANCE = 1e-6
 VERDICTS = {cp.OPTIMAL: "SOLVED", cp.INFEASIBLE: "INFEASIBLE", cp.UNBOUNDED: "UNBOUNDED"}
@@ -43,18 +44,21 @@ def _shortfall(u, xp):
     return -u if u.ndim == 1 else xp.linalg.norm(u[:, 1:], axis=1) - u[:, 0]
 
 
-def solve(p):
+def solver(p):
+    """A function of the start. Its sparse matrices are made outside it, so that `jit` leaves their patterns known."""
+
     def affine(A, b, shape):
         matrix = BCOO.from_scipy_sparse(A)
         return lambda x: (matrix @ x + b).reshape(shape)
 
     eq, *cones = (affine(*block) if block[1].size else None for block in p.blocks)
-    return rhpe.solve(
+    return lambda x0, **settings: rhpe.solve(
         lambda x: p.c @ x,
         lambda x: [_shortfall(cone(x), jnp) for cone in cones if cone],
-        np.zeros(p.c.size),
+        x0,
         eq=eq,
         bounds=(p.lower, p.upper) if np.isfinite([p.lower, p.upper]).any() else None,
+        **settings,
     )
 
 
@@ -67,8 +71,8 @@ def error(p, x):
     return max(abs(p.c @ x - p.value) / (1 + abs(p.value)), np.concatenate(broken).max() / (1 + terms))
 
 
-def with_clarabel(p):
-    """Its verdict and its iterations."""
+def clarabel(p):
+    """A run that gives its verdict with its iterations, and the seconds that it reports."""
     x, (low, high) = cp.Variable(p.c.size), np.isfinite([p.lower, p.upper])
     constraints = [x[low] >= p.lower[low]] * int(low.any()) + [x[high] <= p.upper[high]] * int(high.any())
     for place, (A, b, shape) in enumerate(p.blocks):
@@ -78,29 +82,38 @@ def with_clarabel(p):
         elif u is not None:
             constraints.append(cp.SOC(u[:, 0], u[:, 1:], axis=1) if len(shape) == 2 else u >= 0 if place else u == 0)
     twin = cp.Problem(cp.Minimize(p.c @ x), constraints)
-    try:
-        twin.solve(cp.CLARABEL)
-    except cp.SolverError:
-        return "failed", np.nan
-    return VERDICTS.get(twin.status, twin.status), twin.solver_stats.num_iters
+
+    def run():
+        try:
+            twin.solve(cp.CLARABEL, warm_start=False)
+        except cp.SolverError:
+            return ("failed", np.nan), np.nan
+        return (VERDICTS.get(twin.status, twin.status), twin.solver_stats.num_iters), twin.solver_stats.solve_time
+
+    return run
 
 
 def main(folder, pattern):
-    print_header(
-        "Conic programs", "problem", "known", "rhpe", "error", "Newton steps", "Clarabel", "its iterations", "s"
-    )
+    columns = "known", "rhpe", "error", "Newton steps", "Clarabel", "its iterations", "ms", "speed-up", "first call, s"
+    print_header("Conic programs", "problem", *columns)
     ratios, right, total = [], 0, 0
     for path in sorted(Path(folder).glob(f"{pattern}.npz")):
         if (p := load(path)).exponential or p.power.size:
             continue
-        (sol, seconds), (theirs, iterations) = timed(solve, p), with_clarabel(p)
+        ours = functools.partial(timed, jax.jit(solver(p)), np.zeros(p.c.size))
+        first, (results, seconds) = ours()[1], interleaved({"rhpe": ours, "Clarabel": clarabel(p)}, rounds=2)
+        sol, (theirs, iterations), speed_up = *results.values(), seconds["Clarabel"] / seconds["rhpe"]
         status, steps = rhpe.Status(int(sol.status)).name, int(sol.stats.newton_steps)
         missed = error(p, np.asarray(sol.x)) if p.status == "SOLVED" else 0.0
-        print_row(path.stem, p.status, status, f"{missed:.0e}", steps, theirs, iterations, f"{seconds:.0f}")
+        times = figure(1e3 * seconds["rhpe"]), f"{speed_up:.2f}", f"{first:.1f}"
+        print_row(path.stem, p.status, status, f"{missed:.0e}", steps, theirs, iterations, *times)
         right, total = right + (status == p.status and missed <= TOLERANCE), total + 1
-        ratios += [steps / iterations] * (status == theirs == p.status)
+        ratios += [(steps / iterations, speed_up)] * (status == theirs == p.status)
         jax.clear_caches()
-    print(f"\n{right} of {total} are right, at {geometric_mean(ratios):.2f} times Clarabel's iterations.")
+    steps, speed_ups = map(geometric_mean, zip(*ratios, strict=True))
+    print(
+        f"\n{right} of {total} are right, at {steps:.2f} times Clarabel's iterations and {speed_ups:.2f} times its speed."
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ primal residual, the dual residual and the duality gap, recomputed here, are eac
 
 import argparse
 import collections
+import functools
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from jax.experimental.sparse import BCOO
 from scipy.sparse import csc_matrix, csr_array, vstack
 
 import rhpe_jax as rhpe
-from benchmarks.timing import print_header, print_row, timed
+from benchmarks.timing import figure, geometric_mean, print_header, print_row, timed
 
 DENSE_VARIABLES = 1000  # Smaller problems are passed as plain arrays, and the others as BCOO.
 
@@ -62,14 +64,14 @@ def error(p, x, y, y_eq, y_bounds):
     return np.max([primal, dual, abs(x @ p.P @ x + p.q @ x + p.h @ y + p.b @ y_eq + walls @ y_bounds)])
 
 
-def solve(p, tolerance, **settings):
-    convert = csr_array.toarray if p.q.size < DENSE_VARIABLES else BCOO.from_scipy_sparse
-    return rhpe.solve(
-        lambda x, P, G, E: x @ (P @ x) / 2 + p.q @ x,
-        lambda x, P, G, E: G @ x - p.h,
+def solver(p):
+    """A function of the tolerance. Its matrices are made outside it, so that `jit` leaves their patterns known."""
+    P, G, E = map(csr_array.toarray if p.q.size < DENSE_VARIABLES else BCOO.from_scipy_sparse, (p.P, p.G, p.E))
+    return lambda tolerance, **settings: rhpe.solve(
+        lambda x: x @ (P @ x) / 2 + p.q @ x,
+        lambda x: G @ x - p.h,
         np.zeros(p.q.size),
-        tuple(map(convert, (p.P, p.G, p.E))),
-        eq=lambda x, P, G, E: E @ x - p.b,
+        eq=lambda x: E @ x - p.b,
         bounds=(p.lower, p.upper),
         atol=tolerance,
         rtol=0,
@@ -77,8 +79,8 @@ def solve(p, tolerance, **settings):
     )
 
 
-def with_rhpe(p, tolerance):
-    sol = solve(p, tolerance)
+def with_rhpe(solve, tolerance):
+    sol = solve(tolerance)
     return rhpe.Status(int(sol.status)).name, jax.device_get((sol.x, sol.y, sol.y_eq, sol.y_bounds))
 
 
@@ -92,25 +94,30 @@ def with_piqp(p, tolerance):
 
 
 def main(folder, tolerances):
-    runs = {
-        f"{name} at {tolerance:.0e}": (solver, tolerance)
-        for tolerance in tolerances
-        for name, solver in (("rhpe", with_rhpe), ("PIQP", with_piqp))
-    }
-    print_header("Maros-Meszaros: the worst residual, in bold if it misses", "problem", *runs)
-    paths, solved, claimed = sorted(Path(folder).glob("*.mat")), collections.Counter(), collections.Counter()
+    runs = list(itertools.product(tolerances, ("rhpe", "PIQP")))
+    columns = (f"{name} at {tolerance:.0e}" for tolerance, name in runs)
+    print_header("Maros-Meszaros: the worst residual, in bold if it misses", "problem", "first call, s", *columns)
+    paths, solved, claimed = sorted(Path(folder).glob("*.mat")), collections.Counter(), collections.defaultdict(dict)
     for path in paths:
         program, cells = load(path), []
-        for name, (solver, tolerance) in runs.items():
-            (status, answer), seconds = timed(solver, program, tolerance)
-            worst = error(program, *answer)
-            solved[name] += int(worst <= tolerance)
-            claimed[name] += int(worst <= tolerance and status == "SOLVED")
-            cells.append((f"{worst:.0e}" if worst <= tolerance else f"**{worst:.0e}**") + f" {status}, {seconds:.1f} s")
-        print_row(path.stem, *cells)
+        first = timed(solve := jax.jit(solver(program)), tolerances[0])[1]
+        solvers = {"rhpe": functools.partial(with_rhpe, solve), "PIQP": functools.partial(with_piqp, program)}
+        for tolerance, name in runs:
+            (status, answer), seconds = timed(solvers[name], tolerance)
+            solved[tolerance, name] += (is_within := (worst := error(program, *answer)) <= tolerance)
+            claimed[tolerance, name] |= {path: seconds} if is_within and status == "SOLVED" else {}
+            cells.append(
+                (f"{worst:.0e}" if is_within else f"**{worst:.0e}**") + f" {status}, {figure(1e3 * seconds)} ms"
+            )
+        print_row(path.stem, f"{first:.1f}", *cells)
         jax.clear_caches()
-    print_row(f"within the tolerance, of {len(paths)}", *(solved[name] for name in runs))
-    print_row("and reported as solved", *(claimed[name] for name in runs))
+    print_row(f"within the tolerance, of {len(paths)}", "", *(solved[run] for run in runs))
+    print_row("and reported as solved", "", *(len(claimed[run]) for run in runs))
+    ours, theirs = (claimed[run] for run in runs[:2])
+    speed_up = geometric_mean(theirs[path] / ours[path] for path in ours.keys() & theirs.keys())
+    print(
+        f"\nWhere both solve it at {tolerances[0]:.0e}, the speed-up over PIQP is {speed_up:.2f} in the geometric mean."
+    )
 
 
 if __name__ == "__main__":

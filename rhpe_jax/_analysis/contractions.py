@@ -50,6 +50,13 @@ class Product:
         }
         self.labels = tuple(label for label in kept if label in self._lengths)
 
+    @property
+    def rank(self) -> float:
+        """A bound on that of the matrix, if it keeps no more than two labels."""
+        if len(self.labels) == 2 and any(set(self.labels) <= set(factor.labels) for factor in self._factors):
+            return math.inf
+        return math.prod(length for label, length in self._lengths.items() if label not in self.labels)
+
     def renamed(self, names: dict[int, int]) -> "Product":
         kept = dict.fromkeys(names.get(label, label) for label in self.labels)
         return Product([factor.renamed(names) for factor in self._factors], kept, self._budget)

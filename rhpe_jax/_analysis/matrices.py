@@ -57,6 +57,14 @@ def diagonal(linear: LinearMap, like: Array, budget: int) -> Array:
     return sum(map(entries, terms if isinstance(terms, list) else []), jnp.zeros_like(like))
 
 
+def diagonal_and_rank(linear: LinearMap, like: Array, budget: int) -> tuple[Array, float]:
+    """Of a square matrix as a sum: its diagonal term, and a bound on the rank of the rest."""
+    terms = _Reader(like.size, budget).read(linear, like)[0]
+    terms = terms if _moves(terms) else []
+    own = sum((term.scale for term in terms if term.base is None), jnp.zeros_like(like))
+    return own, sum(term.base.rank for term in terms if term.base is not None)
+
+
 class _Reader(Walker[Any]):
     """Runs a jaxpr. A value is an array if it does not depend on the input, or else a list of terms."""
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rhpe_jax._analysis.lifting.selection import Lifts
@@ -20,6 +21,7 @@ from rhpe_jax._api.tracing import Statement, UserFunction
 from rhpe_jax._core.arrays import choose
 from rhpe_jax._core.layout import Layout, Layouts, flatten
 from rhpe_jax._core.settings import own_settings
+from rhpe_jax._native.call import natively
 from rhpe_jax._outer import lifted, loop
 from rhpe_jax._outer.loop import Plan, Result
 from rhpe_jax._outer.methods import Adaptive, Certified
@@ -28,6 +30,7 @@ from rhpe_jax._transforms.derivatives import differentiable
 from rhpe_jax._verdict.status import Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
+_FEW_LEAVES = 32
 
 
 def solve(
@@ -146,16 +149,29 @@ def _compiled(plan: Plan, layouts: Layouts) -> Callable[[Inputs], Solution]:
     return solver
 
 
+def _unflattened(layout: Layout, flat: Array) -> Any:
+    """XLA would compile a kernel for each leaf, which for a long list takes longer than all else."""
+    if len(layout.shapes) <= _FEW_LEAVES:
+        return layout.unflatten(flat)
+
+    @jax.custom_jvp
+    def split(flat: Array) -> Any:
+        return lax.platform_dependent(flat, cpu=natively(layout.unflatten), default=layout.unflatten)
+
+    split.defjvp(lambda primals, tangents: (split(*primals), layout.unflatten(*tangents)))
+    return split(flat)
+
+
 def _solution(plan: Plan, layouts: Layouts, result: Result) -> Solution:
     structure = plan.structure
     y, y_eq, y_bounds = structure.split_multipliers(result.y, result.y_bounds)
     report = Report(result.residuals, layouts.x.unflatten(result.direction), *result.certificates)
     return Solution(
-        x=layouts.x.unflatten(result.x),
+        x=_unflattened(layouts.x, result.x),
         value=result.value,
-        y=layouts.g.unflatten(y),
-        y_eq=layouts.eq.unflatten(y_eq),
-        y_bounds=layouts.x.unflatten(y_bounds) if structure.sides else None,
+        y=_unflattened(layouts.g, y),
+        y_eq=_unflattened(layouts.eq, y_eq),
+        y_bounds=_unflattened(layouts.x, y_bounds) if structure.sides else None,
         status=result.status,
         history=result.history,
         _counts=jnp.stack(result.stats),

@@ -22,6 +22,7 @@ from rhpe_jax._analysis.poles import poles
 from rhpe_jax._analysis.powers import with_flat_zeros
 from rhpe_jax._analysis.refs import without_refs
 from rhpe_jax._analysis.rewriting import split
+from rhpe_jax._analysis.rolling import rolled
 from rhpe_jax._api import arguments, checks, collectives
 from rhpe_jax._core.control_flow import alike, vary
 from rhpe_jax._core.layout import Layout, Layouts, flatten
@@ -120,6 +121,7 @@ def _trace_one(function: Callable[[Any, Array], Array], args: tuple[Any, ...], p
 def _traced(function: Callable[[Array], Array], point: Any) -> Trace:
     closed = without_refs(jax.make_jaxpr(function)(point))
     with own_settings():
+        closed = rolled(closed)
         try:
             rules = custom_rules.describe_rules(closed)
         except custom_rules.HoldsTracer:

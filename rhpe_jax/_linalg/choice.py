@@ -9,6 +9,7 @@ from rhpe_jax._analysis.cost import work
 from rhpe_jax._analysis.known import Findings, Known
 from rhpe_jax._core.cones.semidefinite import Semidefinite
 from rhpe_jax._core.problem import Structure
+from rhpe_jax._linalg import low_rank
 from rhpe_jax._linalg.dense import Dense
 from rhpe_jax._linalg.matrix_free import MatrixFree, stiff_row_limit
 from rhpe_jax._linalg.model import Backend
@@ -17,11 +18,12 @@ DENSE_LIMIT = 2**28  # The most entries, n (n + m), that may be formed.
 _DENSE_VARIABLES = 3000  # Past this, a factorisation costs more than the products that replace it.
 _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products before forming a new Hessian.
 _WORTH_A_SEARCH = 5e4  # A dense step that costs less than this leaves too little to gain.
+_LOW_RANK = 8  # Variables for each unit of a Hessian's rank, from which its factors serve better than the matrix.
 _FULLEST = 0.5  # A Hessian with one block that fills this share of it is dense.
 _DUPLICATE_SHARE = 0.2  # Pairs for each variable. Merging this many halves the cost of a factor.
 _PRODUCTS = 30  # In the time of one product per entry read: what conjugate gradients take if they hold every row.
 
-_FOUND = Findings[Backend | None](most=8)
+_FOUND, _RANKS = Findings[Backend | None](most=8), Findings[int](most=32)
 
 
 def choose_backend(linear_solver: str, structure: Structure, objective: Program, rows: Program) -> Backend:
@@ -48,6 +50,10 @@ def choose_backend(linear_solver: str, structure: Structure, objective: Program,
 
         if found := _FOUND.get(key, [*objective.data, *rows.data], search):
             return found
+    if variables >= _COSTLY_HESSIAN and row_count <= stiff_row_limit(structure):
+        most = min(stiff_row_limit(structure), variables // _LOW_RANK)
+        if rank := _RANKS.get((structure.objective, most), [], lambda _: low_rank.rank(structure, objective, most)):
+            return MatrixFree(may_factor=False, rank=rank)
     if not fits_dense:
         return MatrixFree(may_factor=False)
     return MatrixFree(may_factor=True) if _suits_products(structure) else Dense()

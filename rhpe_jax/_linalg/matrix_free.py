@@ -11,6 +11,7 @@ from rhpe_jax._core.arrays import LinearMap, finite_or
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import alike, when
 from rhpe_jax._core.problem import Problem, Structure
+from rhpe_jax._linalg import low_rank
 from rhpe_jax._linalg.dense import Dense, JacobianMatrix
 from rhpe_jax._linalg.linear_maps import diagonal, images, row_norms
 from rhpe_jax._linalg.model import ModelAt, Summary
@@ -30,6 +31,7 @@ def stiff_row_limit(structure: Structure) -> int:
 @dataclasses.dataclass(frozen=True)
 class MatrixFree:
     may_factor: bool  # Whether the Newton matrix is formed and factored where products converge slowly.
+    rank: int = 0  # If the objective's Hessian is a diagonal plus a matrix of this rank, the preconditioner holds both.
 
     @property
     def summary(self) -> Summary:
@@ -45,7 +47,10 @@ class MatrixFree:
 
         def model_at(x: Array, lengths: Array) -> MatrixFreeModel:
             hessian = HessianProducts(problem, problem.objective_hessian(x), lengths)
-            return MatrixFreeModel(problem, x, lengths, hessian, jacobian or jacobian_at(problem, x), self.may_factor)
+            parts = low_rank.parts(problem.objective_hessian(x), lengths, self.rank) if self.rank else None
+            return MatrixFreeModel(
+                problem, x, lengths, hessian, jacobian or jacobian_at(problem, x), self.may_factor, parts
+            )
 
         return model_at
 
@@ -67,7 +72,11 @@ class MatrixFreeModel:
     hessian: "HessianProducts"
     jacobian: "JacobianMatrix | JacobianProducts"
     may_factor: bool
-    solves_again_cheaply = False
+    parts: low_rank.Parts | None
+
+    @property
+    def solves_again_cheaply(self) -> bool:
+        return self.parts is not None
 
     def _row_hessians(self, y: Array) -> list["HessianProducts"]:
         if not self.problem.structure.curved_rows:
@@ -79,7 +88,8 @@ class MatrixFreeModel:
 
     def newton_solver(self, y: Array, weights: Weights, diagonal: Array, dj: Array | None = None) -> LinearMap:
         jacobian, hessians = self.jacobian, [self.hessian, *self._row_hessians(y)]
-        precondition = self._preconditioner(sum((h.diagonal() for h in hessians), diagonal), weights, dj)
+        own = [self.parts.diagonal if self.parts else self.hessian.diagonal(), *(h.diagonal() for h in hessians[1:])]
+        precondition = self._preconditioner(sum(own, diagonal), weights, dj)
 
         def product(step: Array) -> Array:
             stiff = jacobian.transposed_times(weights.times(jacobian.times(step, dj)), dj)
@@ -102,7 +112,8 @@ class MatrixFreeModel:
         """Keeps the stiffest rows exactly, and of everything else the diagonal."""
         jacobian, basis, roots = self.jacobian, weights.basis, jnp.sqrt(weights.values)
         if isinstance(jacobian, JacobianMatrix):
-            return woodbury_solver(diagonal, roots[:, None] * basis.into(jacobian.matrix(dj)))
+            rows = roots[:, None] * basis.into(jacobian.matrix(dj))
+            return woodbury_solver(diagonal, jnp.concatenate([rows, self.parts.root]) if self.parts else rows)
 
         def pull(y: Array) -> Array:
             return jacobian.transposed_times(basis.out_of(y), dj)
