@@ -26,7 +26,7 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(CC) -fsyntax-only -Wall -Wextra -Werror -DBITS=64 rhpe_jax/_native/cpu/machine/handler.c rhpe_jax/_native/cuda/launcher.c \
+	$(CC) -fsyntax-only -Wall -Wextra -Werror -DBITS=64 rhpe_jax/_native/cpu/interpreter/handler.c rhpe_jax/_native/cuda/launcher.c \
 		-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 bench: $(VENV)/.with-bench
@@ -36,5 +36,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

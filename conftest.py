@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -15,8 +16,10 @@ os.environ["MPLBACKEND"] = "agg"
 import jax
 import pytest
 
+gc.set_threshold(200_000, 50, 1000)  # Tracing makes so many objects that collecting them took a fifth of the time.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_platform_name", "cpu")  # The tests marked `gpu` choose a card for themselves.
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Under pytest the stacks are deep, and slow to lower.
 
 
 @pytest.fixture
@@ -27,20 +30,20 @@ def float32():
 
 
 @pytest.fixture
-def without_machine(monkeypatch):
+def without_interpreter(monkeypatch):
     """XLA compiles every solve, as it does where there is no C compiler."""
     from rhpe_jax._native.cpu import encoding
 
-    monkeypatch.setattr(encoding, "machines", dict)
+    monkeypatch.setattr(encoding, "interpreters", dict)
     jax.clear_caches()
     yield
     jax.clear_caches()
 
 
-@pytest.fixture(params=["machine", "xla"])
+@pytest.fixture(params=["interpreter", "xla"])
 def each_engine(request):
     if request.param == "xla":
-        request.getfixturevalue("without_machine")
+        request.getfixturevalue("without_interpreter")
 
 
 @pytest.fixture(autouse=True)

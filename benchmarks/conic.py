@@ -111,9 +111,7 @@ def main(folder, pattern):
         ratios += [(steps / iterations, speed_up)] * (status == theirs == p.status)
         jax.clear_caches()
     steps, speed_ups = map(geometric_mean, zip(*ratios, strict=True))
-    print(
-        f"\n{right} of {total} are right, at {steps:.2f} times Clarabel's iterations and {speed_ups:.2f} times its speed."
-    )
+    print(f"\n{right} of {total} are right, at {steps:.2f} of Clarabel's iterations and {speed_ups:.2f} of its speed.")
 
 
 if __name__ == "__main__":

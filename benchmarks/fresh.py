@@ -39,7 +39,7 @@ def _use_float64():
     jax.config.update("jax_enable_x64", True)
 
 
-def _first_call(solver, jitted, cache, calls=1, has_machine=True):
+def _first_call(solver, jitted, cache, calls=1, has_interpreter=True):
     from benchmarks import peers
 
     if cache:
@@ -47,8 +47,8 @@ def _first_call(solver, jitted, cache, calls=1, has_machine=True):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     case = Case("qp", 10, 20)
     solve = case.solve if solver == "rhpe" else functools.partial(peers.qpax_solve, solver_tol=1e-6)
-    if not has_machine:
-        encoding.machines = dict
+    if not has_interpreter:
+        encoding.interpreters = dict
     solve, data = jax.jit(solve) if jitted else solve, jax.device_put(case.data(0))
     return [timed(solve, data)[1] for _ in range(calls)][-1]
 
@@ -61,7 +61,7 @@ def first_calls():
             "plain, the second time": (False, None, 2),
             "under `jit`": (True, None),
             "under `jit`, from the cache": (True, cache),
-            "under `jit`, without the machine": (True, None, 1, False),
+            "under `jit`, without the interpreter": (True, None, 1, False),
         }
         for name, way in ways.items():
             # The median leaves out the run that fills the cache.

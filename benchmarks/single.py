@@ -58,9 +58,9 @@ def main(names=()):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*")
-    parser.add_argument("--without-machine", action="store_true", help="as if there were no C compiler")
+    parser.add_argument("--without-interpreter", action="store_true", help="as if there were no C compiler")
     options = parser.parse_args()
-    if options.without_machine:
-        encoding.machines = dict
+    if options.without_interpreter:
+        encoding.interpreters = dict
     jax.config.update("jax_enable_x64", True)
     main(options.families)

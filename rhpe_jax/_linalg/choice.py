@@ -69,7 +69,7 @@ def _sparse(
     structure: Structure, objective: Program, rows: Program, data: list[Known], rival: float | None
 ) -> Backend | None:
     """The sparse back end if it beats the rival's cost. With no rival, it raises if there is none to be had."""
-    # These import SciPy, which small problems need not wait for.
+    # These import much of SciPy, which small problems need not wait for.
     from rhpe_jax._analysis.sparsity.dependence import TooDense
     from rhpe_jax._analysis.sparsity.patterns import find_patterns
     from rhpe_jax._linalg.duplicates import DuplicateColumns

@@ -13,7 +13,7 @@ from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.model import ModelAt, Summary
 from rhpe_jax._linalg.solvers import cholesky, cholesky_solver
-from rhpe_jax._native.common.rules.whole_functions import recognised
+from rhpe_jax._native.common.rules.shortcuts import recognised
 
 
 @dataclasses.dataclass(frozen=True)

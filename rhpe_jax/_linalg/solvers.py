@@ -9,7 +9,7 @@ from jax import Array, lax
 from rhpe_jax._core.arrays import LinearMap, epsilon, inner
 from rhpe_jax._core.control_flow import while_loop
 from rhpe_jax._linalg.linear_maps import probes
-from rhpe_jax._native.common.rules.whole_functions import recognised
+from rhpe_jax._native.common.rules.shortcuts import recognised
 
 
 def cholesky(matrix: Array, diagonal: Array | float, growth: float) -> Array:

@@ -11,10 +11,13 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-MACHINES, LAUNCHER = {32: "machine_32", 64: "machine_64"}, "launcher"  # There is a machine for each width in bits.
+INTERPRETERS, LAUNCHER = (
+    {32: "interpreter_32", 64: "interpreter_64"},
+    "launcher",
+)  # There is an interpreter for each width in bits.
 
 _SOURCES = _FOLDER = Path(__file__).parent
-_RECIPES = {name: ["cpu/machine/handler.c", f"-DBITS={bits}", "-lm"] for bits, name in MACHINES.items()}
+_RECIPES = {name: ["cpu/interpreter/handler.c", f"-DBITS={bits}", "-lm"] for bits, name in INTERPRETERS.items()}
 _RECIPES[LAUNCHER] = ["cuda/launcher.c", "-pthread", "-ldl"]
 # A product and a sum are fused only where the source says so, so that every compiler rounds alike.
 _FLAGS = "-O2 -ftree-vectorize -shared -fPIC -fwrapv -fno-strict-aliasing -fno-math-errno -ffp-contract=off"

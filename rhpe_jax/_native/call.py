@@ -1,4 +1,4 @@
-"""A call that runs on the machine or as a CUDA kernel if it can, and is otherwise left to XLA."""
+"""A call that runs on the interpreter or as a CUDA kernel if it can, and is otherwise left to XLA."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from jax.interpreters import batching, mlir
 
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._native.common.batches import Axes, batch_shape, one_by_one, side_by_side
-from rhpe_jax._native.common.rules.whole_functions import recognised
+from rhpe_jax._native.common.rules.shortcuts import recognised
 from rhpe_jax._native.common.writer import Unknown, Unsupported
 from rhpe_jax._native.cpu.encoding import Bytecode, bytecode
 from rhpe_jax._native.cuda.check import require_sound_kernels
@@ -40,7 +40,7 @@ def natively(function: Callable[..., Any], in_turn: bool = True) -> Callable[...
 
 
 def as_instruction(function: Callable[..., Array]) -> Callable[..., Array]:
-    """For a loop that has an instruction of its name. Even a program that XLA runs calls the machine for it."""
+    """For a loop that has an instruction of its name. Even a program that XLA runs calls the interpreter for it."""
     return natively(recognised(function.__name__)(function))
 
 
@@ -130,13 +130,13 @@ def _lower_on_cpu(context: Any, *inputs: Any, program: Any, axes: Axes, in_turn:
     function: Callable[..., Any] = functools.partial(side_by_side, program, axes)
     if _may_call(context) and (found := translation(program, batched, *lanes or [1])):
         results = [jax.ShapeDtypeStruct((*lanes, *aval.shape), aval.dtype) for aval in program.out_avals]
-        machine = jax.ffi.ffi_call(found.target, [*results, found.memory])
+        interpreter = jax.ffi.ffi_call(found.target, [*results, found.memory])
         size = math.prod(batch_shape(context.avals_in, axes)) * found.memory.size
 
-        def on_machine(*arrays: Array) -> Sequence[Array]:
-            return machine(found.words, *arrays, *_ballast(size))[:-1]
+        def on_interpreter(*arrays: Array) -> Sequence[Array]:
+            return interpreter(found.words, *arrays, *_ballast(size))[:-1]
 
-        function = functools.partial(one_by_one, on_machine, axes[:-1])
+        function = functools.partial(one_by_one, on_interpreter, axes[:-1])
     elif in_turn:
         function = functools.partial(one_by_one, core.jaxpr_as_fun(program), axes)
     return mlir.lower_fun(function)(context, *inputs)

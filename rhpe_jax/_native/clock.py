@@ -39,8 +39,8 @@ def _now(after: Any) -> Array:
 
 def _refuse(*_: Any) -> Any:
     raise ValueError(
-        "`time_limit` cannot be honoured here, since XLA has no clock. It needs the machine on CPU or a CUDA kernel, "
-        "with one device to each solve, and it cannot be exported. Use `max_steps`."
+        "`time_limit` cannot be honoured here, since XLA has no clock. It needs the interpreter on CPU or a CUDA "
+        "kernel, with one device to each solve, and it cannot be exported. Use `max_steps`."
     )
 
 

@@ -28,7 +28,7 @@ def nearest(target, **options):
     return sol.x
 
 
-def is_on_machine(f):
+def is_on_interpreter(f):
     return "stablehlo.while" not in jax.jit(lambda x: rhpe.solve(f, None, x).x).lower(jnp.ones(3)).as_text()
 
 
@@ -101,7 +101,7 @@ def test_the_coming_forms_of_custom_rules_and_checkpoints(flag):
 
         p = jnp.array([3.0, 0.5])
         assert_allclose(answer(p), [1, 0], atol=1e-7)
-        assert is_on_machine(lambda x: jax.checkpoint(jax.nn.softplus)(x).sum() + jax.nn.relu(-x).sum())
+        assert is_on_interpreter(lambda x: jax.checkpoint(jax.nn.softplus)(x).sum() + jax.nn.relu(-x).sum())
         assert_allclose(jax.jit(jax.grad(lambda p: answer(p).sum()))(p), [1 / 4.25, 0], atol=1e-6)
 
 
@@ -117,14 +117,14 @@ def test_a_primitive_that_no_analysis_knows():
     assert_allclose(sol.x, np.log(2))
 
 
-def test_a_later_jax_keeps_the_machine_or_says_once_that_it_lost_it(monkeypatch, caplog):
+def test_a_later_jax_keeps_the_interpreter_or_says_once_that_it_lost_it(monkeypatch, caplog):
     monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
     versions.warn_of_new_jax.cache_clear()
     with caplog.at_level(logging.WARNING, "rhpe_jax"):
-        assert is_on_machine(lambda x: jnp.sum(jnp.cosh(x - 1))) and not caplog.records
+        assert is_on_interpreter(lambda x: jnp.sum(jnp.cosh(x - 1))) and not caplog.records
         monkeypatch.delitem(parameters._KNOWN, "cumsum")  # As if it had gained a parameter.
         for power in (4, 6):
-            assert not is_on_machine(lambda x, power=power: jnp.sum(x.cumsum() ** power))
+            assert not is_on_interpreter(lambda x, power=power: jnp.sum(x.cumsum() ** power))
     assert len(caplog.records) == 1 and "cumsum" in caplog.text
 
 

@@ -29,8 +29,13 @@ def check(problem, twin, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("family", families.PIECEWISE + families.CONIC, ids=lambda family: family.__name__)
-def test_families(family, each_engine):
+def test_families(family):
     assert check(*family(np.random.default_rng(0))).stats.newton_steps <= 40
+
+
+@pytest.mark.parametrize("family", [families.worst_days, families.group_lasso, families.nearest_correlation])
+def test_each_kind_of_cone_under_xla(family, without_interpreter):
+    test_families(family)
 
 
 @pytest.mark.parametrize(

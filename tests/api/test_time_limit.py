@@ -19,7 +19,9 @@ def limited(seconds, f=to_twos, **settings):
     return rhpe.solve(f, ball, jnp.zeros(2), time_limit=seconds, **settings)
 
 
-@pytest.mark.parametrize("f", [to_twos, lambda x: to_twos(x) + 0 * lax.igamma(1.0, 9 + x[0])], ids=["machine", "xla"])
+@pytest.mark.parametrize(
+    "f", [to_twos, lambda x: to_twos(x) + 0 * lax.igamma(1.0, 9 + x[0])], ids=["interpreter", "xla"]
+)
 def test_each_lane_has_its_own_limit(f):
     sol = jax.jit(jax.vmap(lambda seconds: limited(seconds, f)))(np.array([0, 3600, np.inf]))
     assert sol.status.tolist() == [Status.TIME_LIMIT, Status.SOLVED, Status.SOLVED]
@@ -41,6 +43,6 @@ def test_the_clock_moves_on(engine):  # noqa: F811
     assert wait(0.0) == 0 and max(wait(0.2) for _ in range(2)) > 0
 
 
-def test_where_there_is_no_clock_it_raises(without_machine):
+def test_where_there_is_no_clock_it_raises(without_interpreter):
     with pytest.raises(ValueError, match=r"`time_limit` cannot be honoured.*max_steps"):
         limited(1.0)

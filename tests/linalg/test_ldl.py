@@ -49,7 +49,7 @@ def test_the_instructions_solve_a_batch(name, engine):  # noqa: F811
 
 
 @pytest.mark.parametrize("name", MATRICES)
-def test_the_loops_that_define_them_solve_it_too(name, without_machine):
+def test_the_loops_that_define_them_solve_it_too(name, without_interpreter):
     force = np.random.default_rng(1).normal(size=MATRICES[name].shape[0])
     found, called = run(solver(MATRICES[name]), 1.0, force)
     assert not called

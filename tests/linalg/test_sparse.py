@@ -16,6 +16,7 @@ import rhpe_jax as rhpe
 from benchmarks import sparse_families as families
 from rhpe_jax import Status
 from tests.helpers import compilations
+from tests.native.helpers import run
 
 SPARSE = rhpe.Adaptive("sparse")
 FOUND = {  # The size, and then the factorisation, the bandwidth and the dense columns and rows.
@@ -29,13 +30,45 @@ FOUND = {  # The size, and then the factorisation, the bandwidth and the dense c
 
 
 @pytest.mark.parametrize("family", FOUND, ids=lambda family: family.__name__)
-def test_families(family, each_engine):
+def test_families(family):
     problem = family(np.random.default_rng(0), FOUND[family][0]).problem
     sol = problem.solve()
     found = sol.structure
     assert sol.success and problem.residual(sol) <= 1e-6 and sol.stats.newton_steps <= 45
     assert (found.factorisation, found.bandwidth, found.dense_columns, found.dense_rows) == FOUND[family][1]
     assert f"sparse, factorisation {found.factorisation}" in str(sol)
+
+
+@pytest.mark.parametrize("family", [families.curved_mpc, families.traffic, families.scenarios])
+def test_each_factorisation_under_xla(family, without_interpreter):
+    test_families(family)
+
+
+def test_a_program_that_xla_compiles_calls_the_interpreter_for_its_factors():
+    sol, called = run(lambda target: nearest("general", target, progress=True), TARGET)
+    assert called and sol.success
+    assert_allclose(sol.x, nearest("general", TARGET).x, atol=1e-8)
+
+
+def test_a_long_cone_leaves_its_rows_sparse(request):
+    def fit(target, method=SPARSE):
+        def f(x):
+            return (
+                jnp.linalg.norm(x - target) + jnp.linalg.norm(KINDS["general"](x) - 1) + jnp.abs(jnp.diff(x)).sum() / 30
+            )
+
+        sol = rhpe.solve(f, None, np.zeros(300), method=method)
+        return sol.x @ TARGET, sol
+
+    (slopes, sol), (expected, dense) = (
+        jax.grad(fit, has_aux=True)(TARGET, way) for way in (SPARSE, rhpe.Adaptive("dense"))
+    )
+    assert sol.success and sol.structure.factorisation == "general" and sol.structure.jacobian_entries < 3000
+    assert_allclose(sol.x, dense.x, atol=1e-6)
+    assert_allclose(slopes, expected, atol=1e-4)
+    request.getfixturevalue("as_on_accelerators")
+    by_products = fit(TARGET)[1]
+    assert by_products.success and abs(by_products.value - dense.value) < 1e-6
 
 
 def network(size=150):
@@ -105,7 +138,7 @@ def test_proofs_and_convexity(kind):
     assert found.tolist() == [Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NONCONVEX]
 
 
-@pytest.mark.parametrize(("kind", "platform"), [("band", "cpu"), ("band", "cuda"), ("general", "cuda")])
+@pytest.mark.parametrize(("kind", "platform"), [("general", "cpu"), ("band", "cuda"), ("general", "cuda")])
 def test_export_stays_on_the_device(kind, platform):
     gradient = jax.jit(jax.vmap(jax.grad(lambda target: nearest(kind, target).x[0])))
     assert not re.search(
@@ -138,7 +171,7 @@ def test_sparse_matrices_in_args(convert):
     assert_allclose(sol.x, TARGET - np.linalg.pinv(ROWS.toarray(), 1e-10) @ (ROWS @ TARGET), atol=1e-7)
 
 
-def test_the_size_of_the_program_and_of_its_workspace(without_machine):
+def test_the_size_of_the_program_and_of_its_workspace(without_interpreter):
     def measured(horizon):
         problem = families.mpc(np.random.default_rng(0), horizon, masses=2).problem
         lowered = jax.jit(problem.solve).lower(problem.args)

@@ -8,7 +8,7 @@ KERNELS = ["emulated", pytest.param("card", marks=pytest.mark.gpu)]
 
 
 def _on(name, monkeypatch):
-    if name == "machine":
+    if name == "interpreter":
         yield name
         return
     if name == "card" and not driver.cards():
@@ -18,7 +18,7 @@ def _on(name, monkeypatch):
         yield name
 
 
-@pytest.fixture(params=["machine", *KERNELS])
+@pytest.fixture(params=["interpreter", *KERNELS])
 def engine(request, monkeypatch):
     """Each way of running a translated program."""
     yield from _on(request.param, monkeypatch)

@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rhpe_jax._native.call import natively
 from tests.native import emulator
 
-TARGET = "rhpe_machine"  # The fixtures `engine` and `kernels` set it.
+TARGET = "rhpe_interpreter"  # The fixtures `engine` and `kernels` set it.
 
 
 def run(function, *arguments):
-    """The result, and whether the machine or a kernel was called for it. The threads' order must not matter."""
+    """The result, and whether the interpreter or a kernel was called for it. The threads' order must not matter."""
     lowered = jax.jit(function).lower(*arguments)
     compiled = lowered.compile()
     result, *others = (jax.block_until_ready(compiled(*arguments)) for _ in emulator.each_order())

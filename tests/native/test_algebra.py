@@ -1,4 +1,4 @@
-"""Products, sums and factors of every size and layout that the machine or a kernel treats apart."""
+"""Products, sums and factors of every size and layout that the interpreter or a kernel treats apart."""
 
 import itertools
 

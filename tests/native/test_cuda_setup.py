@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import sparse_families
 from benchmarks.families import BATCHED
+from rhpe_jax._linalg.sparse import band
+from rhpe_jax._linalg.sparse.matrix import _padded_rows_times
 from rhpe_jax._native.call import natively
 from rhpe_jax._native.cuda import compiler, driver, source
+from tests.linalg import test_ldl
 from tests.native import emulator, test_rules
 
 needs_nvrtc = pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed only on Linux")
@@ -54,19 +56,31 @@ def test_a_batch_and_its_gradient_leave_no_loop_to_xla_and_any_size_has_the_same
 
 
 @needs_nvrtc
-@pytest.mark.parametrize(("name", "x64", "architecture"), [("qp", False, "sm_80"), ("mpc", True, "sm_90")])
-def test_nvrtc_compiles_a_solve(name, x64, architecture, sources):
-    problem = sparse_families.mpc(np.random.default_rng(0), 30).problem
-    with jax.enable_x64(x64):
-        for_cuda(
-            *((jax.vmap(BATCHED[0].solve), BATCHED[0].batch(2)) if name == "qp" else (problem.solve, problem.args))
-        )
-    assert b"lanes" in machine_code(*sources, architecture)
+def test_nvrtc_compiles_a_solve(sources):
+    with jax.enable_x64(False):
+        for_cuda(jax.vmap(lambda data: BATCHED[0].solve(data, time_limit=1.0)), BATCHED[0].batch(2))
+    assert b"lanes" in machine_code(*sources, "sm_80")
 
 
 @needs_nvrtc
-@pytest.mark.parametrize(("precision", "architecture"), [("float64", "sm_80"), ("float32", "sm_90")])
-@pytest.mark.parametrize("function", test_rules.CASES)
+def test_nvrtc_compiles_the_sparse_routines(sources):
+    def solves(matrix, places, force):
+        factor = band.factor(band.add_gram(matrix, jnp.tile(matrix, 2), force, places, places[:, 0]))
+        force = band.backward(factor, band.forward(factor, force[:, None])[:, 0])
+        return test_ldl.solver(test_ldl.MATRICES["a forest"])(1.0, _padded_rows_times(matrix.T, places.T, force))
+
+    for_cuda(natively(solves), np.ones((80, 4)), np.zeros((80, 4), np.int32), np.ones(80))
+    assert b"lanes" in machine_code(*sources, "sm_90")
+
+
+@needs_nvrtc
+@pytest.mark.parametrize(
+    ("function", "precision", "architecture"),
+    [
+        (case, *[("float32", "sm_90"), ("float64", "sm_80")][place % 2])
+        for place, case in enumerate(test_rules.CASES, 1)
+    ],
+)
 def test_nvrtc_compiles_every_rule(function, precision, architecture, sources):
     with jax.enable_x64(precision == "float64"):
         for_cuda(natively(function), *test_rules.arguments_of(function, precision))

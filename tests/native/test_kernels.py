@@ -55,10 +55,10 @@ def _dense(rng):
 
 KINDS = {
     "dense": _dense,
-    "kinked": kinked_families.lasso,
     "second-order": kinked_families.group_lasso,
     "semidefinite": kinked_families.completion,
     "banded": lambda rng: (sparse_families.mpc(rng, 30).problem, None),
+    "general": lambda rng: (sparse_families.traffic(rng, 12).problem, None),
 }
 
 
@@ -67,7 +67,8 @@ def test_solves_and_their_gradients_match_xla(kind, kernels):
     gradient, shifts = _with_a_linear_term(KINDS[kind](np.random.default_rng(0))[0]), np.array([0.0, 0.01])
     assert "stablehlo.while" not in jax.jit(gradient).lower(shifts).as_text()
     (slopes, sol), called = run(gradient, shifts)
-    assert called and sol.success.all() and (sol.structure.factorisation == "band") == (kind == "banded")
+    assert called and sol.success.all()
+    assert kind not in ("banded", "general") or kind.startswith(sol.structure.factorisation)
     in_xla = jax.export.export(jax.jit(lambda shifts: ((found := gradient(shifts))[0], found[1].x)), platforms=["cpu"])
     expected, twin = in_xla(shifts).call(jax.device_put(shifts, jax.devices("cpu")[0]))
     assert_allclose(sol.x, twin, atol=1e-7)

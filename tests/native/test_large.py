@@ -1,4 +1,4 @@
-"""What only the machine has: chains on long vectors, and SciPy's BLAS and LAPACK."""
+"""What only the interpreter has: chains on long vectors, and SciPy's BLAS and LAPACK."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""Each primitive on the machine and in a kernel, against XLA."""
+"""Each primitive on the interpreter and in a kernel, against XLA."""
 
 import itertools
 
@@ -195,9 +195,9 @@ def windows(cube):
             jax.grad(lambda kernel: jax.vmap(jnp.convolve)(image[0], kernel).sum())(image[1, :, :3]),
         ]
 
-    sums = lax.reduce((cube, -cube), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 2))
+    sums = lax.reduce((cube, -cube), (np.zeros((), cube.dtype),) * 2, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0, 2))
     pooled = [
-        lax.reduce_window(cube, empty, combine, (1, 2, 3), (1, 1, 2), "SAME", (1, 2, 1), (1, 1, 2))
+        lax.reduce_window(cube, cube.dtype.type(empty), combine, (1, 2, 3), (1, 1, 2), "SAME", (1, 2, 1), (1, 1, 2))
         for empty, combine in [(0.0, lax.add), (-np.inf, lax.max), (np.inf, lax.min)]
     ]
     return convolutions(cube, jnp.stack([cube, -cube])), pooled, sums

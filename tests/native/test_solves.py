@@ -1,4 +1,4 @@
-"""Which solves run on the machine, and that the others still run."""
+"""Which solves run on the interpreter, and that the others still run."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -21,23 +21,23 @@ from tests.native.helpers import run
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_each_family_takes_the_same_steps_on_the_machine_as_under_xla(name, request):
+def test_each_family_takes_the_same_steps_on_the_interpreter_as_under_xla(name, request):
     case = Case(name, 9, 27 if name == "lp" else 6)
     sol, called = run(case.solve, case.data(0))
     assert called and sol.success and kkt.case_residual(case, case.data(0), sol) <= 1e-7
-    request.getfixturevalue("without_machine")
+    request.getfixturevalue("without_interpreter")
     twin, called = run(case.solve, case.data(0))
     assert not called and twin.success and twin.stats == sol.stats
     assert_allclose(sol.x, twin.x, atol=1e-9)
 
 
 @pytest.mark.parametrize("case", [Case("qp", 128, 256), Case("qcqp", 45, 30), Case("entropy", 200, 60)], ids=str)
-def test_a_solve_of_middle_size_runs_on_the_machine(case):
+def test_a_solve_of_middle_size_runs_on_the_interpreter(case):
     sol, called = run(case.solve, case.data(0))
     assert called and sol.success and kkt.case_residual(case, case.data(0), sol) <= 1e-7
 
 
-def test_a_band_runs_on_the_machine():
+def test_a_band_runs_on_the_interpreter():
     problem = sparse_families.mpc(np.random.default_rng(0), 50).problem
     sol, called = run(problem.solve, problem.args)
     assert called and sol.success and sol.structure.factorisation == "band" and problem.residual(sol) <= 1e-6
@@ -48,7 +48,7 @@ def test_a_solve_gets_the_same_bits_whichever_threads_run_it(case, lanes):
     solve, batch = jax.jit(jax.vmap(case.solve)), case.batch(lanes)
     with ThreadPoolExecutor(4) as pool:
         first, *others = [solve(batch), *pool.map(solve, [batch] * 8)]
-    assert "rhpe_machine" in solve.lower(batch).as_text() and first.success.all()
+    assert "rhpe_interpreter" in solve.lower(batch).as_text() and first.success.all()
     assert jax.vmap(kkt.case_residual, (None, 0, 0))(case, batch, first).max() <= 1e-7
     for other in others:
         assert_array_equal(other.x, first.x)
@@ -60,7 +60,7 @@ def test_an_empty_batch():
     assert sol.x.shape == (0, 2)
 
 
-def test_a_solve_runs_on_the_machine_unless_devices_share_its_data():
+def test_a_solve_runs_on_the_interpreter_unless_devices_share_its_data():
     def mean(points):
         return rhpe.solve(lambda x: jnp.sum((points - x) ** 2), None, np.zeros(2)).x
 
@@ -74,7 +74,7 @@ def test_a_solve_runs_on_the_machine_unless_devices_share_its_data():
 
 
 @pytest.mark.parametrize("checked", [True, False])
-def test_each_shard_runs_on_the_machine(checked):
+def test_each_shard_runs_on_the_interpreter(checked):
     def scaled(target):
         return rhpe.solve(lambda x: jnp.sum((x - target) ** 2), ball, jnp.zeros(2)).x
 
@@ -86,11 +86,11 @@ def test_each_shard_runs_on_the_machine(checked):
     assert_allclose(x, targets / np.linalg.norm(targets, axis=1, keepdims=True), atol=1e-8)
 
 
-def test_a_program_that_is_exported_for_cpu_does_not_need_the_machine():
+def test_a_program_that_is_exported_for_cpu_does_not_need_the_interpreter():
     solve = jax.jit(lambda x0: rhpe.solve(to_twos, ball, x0).x)
     assert run(solve, np.zeros(2))[1]
     exported = jax.export.export(solve, platforms=["cpu"])(np.zeros(2))
-    assert "rhpe_machine" not in exported.mlir_module()
+    assert "rhpe_interpreter" not in exported.mlir_module()
     assert_allclose(exported.call(np.zeros(2)), HALF, atol=1e-8)
 
 
@@ -98,11 +98,11 @@ def test_a_program_that_is_exported_for_cpu_does_not_need_the_machine():
 def test_without_a_compiler_one_line_says_so_and_xla_does_the_work(compiler, monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("CC", compiler)
     monkeypatch.setattr(build, "_FOLDER", tmp_path)
-    library.machines.cache_clear()
+    library.interpreters.cache_clear()
     try:
         with caplog.at_level(logging.WARNING, "rhpe_jax"):
             results = [run(natively(function), np.ones(2)) for function in (lambda x: x * x, lambda x: 1 / x)]
     finally:
-        library.machines.cache_clear()
+        library.interpreters.cache_clear()
     assert [(list(result), called) for result, called in results] == [([1, 1], False)] * 2
     assert ["GCC or Clang" in record.message for record in caplog.records] == [True]

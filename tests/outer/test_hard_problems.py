@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
 from benchmarks import nearly_linear
+from benchmarks.problem import Problem
 from tests.helpers import HALF, ball, simplex, to_twos
 
 POSITIVE = (0.0, np.inf)
@@ -190,6 +191,18 @@ def test_feasibility_alone():
 
 def test_started_at_the_answer():
     check(rhpe.solve(lambda x: x @ x, ball, np.zeros(2)), 0)
+
+
+def test_a_boxed_start_on_its_bounds_far_from_the_answer():
+    """A heated plate: the sources are tiny beside the temperatures that they add up to."""
+    side, goal = 50, 3.0
+
+    def heat(u):
+        return 4 * u[1:-1, 1:-1] - u[2:, 1:-1] - u[:-2, 1:-1] - u[1:-1, 2:] - u[1:-1, :-2] - 20 / side**2
+
+    problem = Problem(lambda u: jnp.mean((u - goal) ** 2), None, np.zeros((side, side)), eq=heat, bounds=(0.0, 3.5))
+    sol = problem.solve()
+    assert sol.success and sol.stats.newton_steps <= 25 and problem.residual(sol) <= 1e-7
 
 
 def test_an_answer_far_beyond_rows_that_are_nearly_tight_at_the_start():

@@ -60,14 +60,12 @@ def test_nested_vmap():
     assert_allclose(grid.x, directions[:, None] * np.sqrt(radii)[:, None], atol=1e-8)
 
 
-def test_lanes_side_by_side_as_accelerators_run_them(request):
-    """On CPU, a small quadratic problem that the machine cannot run takes the same path in chunks of 8 lanes."""
-    one_by_one, batch = jax.vmap(project)(TARGETS, RADII), (np.tile(TARGETS, (2, 1)), np.tile(RADII, 2))
-    request.getfixturevalue("without_machine")
-    assert "f64[2,8,2]" in str(jax.make_jaxpr(jax.vmap(project))(*batch))
-    lanes = jax.vmap(project)(*batch)
-    assert_array_equal(lanes.status[8:], one_by_one.status)
-    assert_allclose(lanes.x[8:][one_by_one.success], one_by_one.x[one_by_one.success], atol=1e-9)
+def test_lanes_in_turn_as_xla_runs_them_on_cpu(request):
+    expected = jax.vmap(project)(TARGETS, RADII)
+    request.getfixturevalue("without_interpreter")
+    lanes = jax.vmap(project)(TARGETS, RADII)
+    assert_array_equal(lanes.status, expected.status)
+    assert_allclose(lanes.x[expected.success], expected.x[expected.success], atol=1e-9)
 
 
 def test_lanes_that_have_ended_start_no_loop():
@@ -109,10 +107,9 @@ def test_a_batch_of_any_size_can_be_exported():
     assert_allclose(exported.call(TARGETS[[0, 1, 5]]), [[0.6, 0.8], [0.1, 0.2], [0, 1]], atol=1e-8)
 
 
-def test_lanes_in_chunks_with_no_constraints(without_machine):
+def test_lanes_under_xla_with_no_constraints(without_interpreter):
     targets = np.arange(32.0).reshape(16, 2)
     solve = jax.vmap(lambda target: rhpe.solve(distance, None, np.zeros(2), (target,), history=True))
-    assert "f64[2,8,2]" in str(jax.make_jaxpr(solve)(targets))
     assert_allclose(solve(targets).x, targets, atol=1e-8)
 
 

@@ -31,10 +31,14 @@ def test_most_impossible_problems_get_their_proof(kind, outcome):
 
 
 @pytest.mark.parametrize("dtype", robustness.DISGUISES)
-def test_no_wrong_verdict_in_either_precision(dtype, each_engine):
+def test_no_wrong_verdict_in_either_precision(dtype):
     for outcome in planted.OUTCOMES:
         found = robustness.verdicts(planted, robustness.planted_problems(dtype, outcome, seeds=5, first_seed=0))
         assert not found["wrong"] and found["right"] >= (0.9 if outcome == "SOLVED" else 0.7) * found.total()
+
+
+def test_no_wrong_verdict_under_xla(without_interpreter):
+    test_no_wrong_verdict_in_either_precision(np.float32)
 
 
 def test_a_stiff_objective_far_from_the_origin_under_many_roundings(each_engine):

@@ -1,6 +1,6 @@
 """The numeric part of a sparse LDL', with no pivoting. It is left-looking, on the tables of `supernodes.py`.
 
-The factor's panels hold L D. The machine and the CUDA kernel have instructions for these functions. The loops here
+The factor's panels hold L D. The interpreter and the CUDA kernel have instructions for these functions. The loops here
 define them, and serve where XLA must run alone.
 """
 

@@ -14,7 +14,7 @@ from rhpe_jax._core.arrays import LinearMap, summed
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.sparse.colouring import colour_columns
-from rhpe_jax._native.common.rules.whole_functions import recognised
+from rhpe_jax._native.common.rules.shortcuts import recognised
 
 _GROUPS = 4  # Each is a kernel, so rows are padded to at most this many lengths.
 _WORTH_A_GROUP = 4000  # The padding that a further group must save.

@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK as instructions of the machine. They store a matrix by columns."""
+"""SciPy's BLAS and LAPACK as instructions of the interpreter. They store a matrix by columns."""
 
 import itertools
 import math
@@ -22,7 +22,7 @@ class Written(NamedTuple):
 
 
 def number(name: str) -> int:
-    """Its place in the machine's table."""
+    """Its place in the interpreter's table."""
     return (BLAS + LAPACK).index(name)
 
 
@@ -56,7 +56,7 @@ def _by_columns(shape: Axes) -> Axes:
 
 def unless_failed(writer: Writer, info: View, results: Sequence[View]) -> list[View]:
     """NaN after a failure, as in JAX."""
-    passed = compare(writer, "eq", info._replace(dtype=writer.whole), writer.number(0))
+    passed = compare(writer, "eq", info._replace(dtype=writer.integer), writer.number(0))
     return [select(writer, passed, rounded(writer, each), writer.number(math.nan, each.dtype)) for each in results]
 
 

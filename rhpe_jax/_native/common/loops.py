@@ -18,12 +18,12 @@ def repeated(
 ) -> State:
     """A complex array is carried as its two parts."""
     parts, tree = jax.tree.flatten(first, is_view)
-    whole = functools.partial(jax.tree.unflatten, tree)
-    return whole(
+    paired = functools.partial(jax.tree.unflatten, tree)
+    return paired(
         _repeated(
             writer,
-            lambda state: unfinished(whole(state)),
-            lambda state: jax.tree.leaves(step(whole(state)), is_view),
+            lambda state: unfinished(paired(state)),
+            lambda state: jax.tree.leaves(step(paired(state)), is_view),
             parts,
         )
     )

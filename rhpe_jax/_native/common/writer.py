@@ -62,7 +62,7 @@ class Writer(Walker[View]):
 
     def __init__(self, platform: str, bits: int, slots: int):
         self.platform, self.bits, self.slots = platform, bits, slots
-        self.whole = np.dtype(f"int{bits}")
+        self.integer = np.dtype(f"int{bits}")
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Buffer]] = [{}]  # In each of them.
         self._constants: dict[Hashable, Buffer] = {}
@@ -134,7 +134,7 @@ class Writer(Walker[View]):
         return View(self._constants[key], 0, value.shape, strides, value.dtype, 0)
 
     def number(self, value: Any, dtype: Any = None) -> View:
-        return self.constant(np.asarray(value, self.whole if dtype is None else dtype))
+        return self.constant(np.asarray(value, self.integer if dtype is None else dtype))
 
     def write(self, shape: Axes, dtype: np.dtype, *instructions: Instruction, **of_buffer: Any) -> View:
         """A new array with no gaps, which these instructions fill."""

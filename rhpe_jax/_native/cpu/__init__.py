@@ -1,1 +1,1 @@
-"""The machine: an interpreter in C, for small problems on CPU."""
+"""The interpreter, which runs a solve on CPU. It is written in C."""

@@ -1,4 +1,4 @@
-"""Where each buffer lies in the machine's memory."""
+"""Where each buffer lies in the interpreter's memory."""
 
 import collections
 import heapq

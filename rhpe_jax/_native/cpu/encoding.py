@@ -1,4 +1,4 @@
-"""From a list of instructions to the words that the machine runs."""
+"""From a list of instructions to the words that the interpreter runs."""
 
 import enum
 import itertools
@@ -16,7 +16,7 @@ from rhpe_jax._native.common.translation import as_stored, translated, width_of
 from rhpe_jax._native.common.writer import Unsupported, Writer
 from rhpe_jax._native.cpu.addresses import addresses, chains
 from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, chained, is_total, streamed
-from rhpe_jax._native.cpu.library import Machine, machines
+from rhpe_jax._native.cpu.library import Interpreter, interpreters
 
 _MOST_ENTRIES = 2**31 - 2**10  # An address has 32 bits.
 _PART_WORK = 2**15  # Entries, over all the instructions of a chain. Less is not worth another thread's time.
@@ -35,29 +35,29 @@ class Bytecode(NamedTuple):
 
 
 def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
-    """Raises `Unsupported` if the machine cannot run the program."""
-    if not (machine := machines().get(bits := width_of(program))):
-        raise Unsupported("no machine")
-    lines = translated(writer := Writer("cpu", bits, machine.slots), program, batched)
-    return _encoded(chained(lines, writer.slots), writer, machine, lanes)
+    """Raises `Unsupported` if the interpreter cannot run the program."""
+    if not (interpreter := interpreters().get(bits := width_of(program))):
+        raise Unsupported("no interpreter")
+    lines = translated(writer := Writer("cpu", bits, interpreter.slots), program, batched)
+    return _encoded(chained(lines, writer.slots), writer, interpreter, lanes)
 
 
-def _encoded(lines: list[Line], writer: Writer, machine: Machine, lanes: int) -> Bytecode:
+def _encoded(lines: list[Line], writer: Writer, interpreter: Interpreter, lanes: int) -> Bytecode:
     """A header, the constants and the instructions."""
-    constants, address, size = [np.zeros(0, writer.whole)], dict[Buffer, int](), 0
+    constants, address, size = [np.zeros(0, writer.integer)], dict[Buffer, int](), 0
     for buffer, _ in (place for line in lines for place in line.instruction.places()):
         if buffer.contents is not None and buffer not in address:
             constants.append(_in_memory(buffer.contents, writer))
             address[buffer], size = size, size + constants[-1].size
     written, strips, end = addresses(lines, writer.slots, size)
-    encoder = _Encoder(machine, address | written, strips, end)
+    encoder = _Encoder(interpreter, address | written, strips, end)
     end += MOST_PARTS * encoder.scratch_size + 2 * writer.slots  # A read can run past the last buffer.
     if end > _MOST_ENTRIES:
         raise Unsupported("too much memory")
     words = encoder.words([line for line in lines if not _is_idle(line, written)])
     parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
     memory = jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
-    return Bytecode(machine.target, np.concatenate(parts), memory)
+    return Bytecode(interpreter.target, np.concatenate(parts), memory)
 
 
 def _is_idle(line: Line, address: dict[Buffer, int]) -> bool:
@@ -71,8 +71,8 @@ def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
 
 
 class _Encoder:
-    def __init__(self, machine: Machine, address: dict[Buffer, int], strips: dict[Buffer, int], scratch: int):
-        self._machine, self._address, self._strips, self._scratch = machine, address | strips, strips, scratch
+    def __init__(self, interpreter: Interpreter, address: dict[Buffer, int], strips: dict[Buffer, int], scratch: int):
+        self._interpreter, self._address, self._strips, self._scratch = interpreter, address | strips, strips, scratch
         self.scratch_size = max(strips.values(), default=-STRIP) + STRIP  # For each thread.
 
     def words(self, lines: list[Line]) -> list[int]:
@@ -93,9 +93,9 @@ class _Encoder:
     def _line(self, line: Line, **more: int) -> list[int]:
         (name, given, offset), result, _ = line
         values: list[Any] = [Place(result, offset)] if result else []
-        values += map((dict(given) | more).__getitem__, self._machine.words[name])
+        values += map((dict(given) | more).__getitem__, self._interpreter.words[name])
         numbers = (self._address[word.buffer] + word.offset if isinstance(word, Place) else word for word in values)
-        return [self._machine.numbers[name], *numbers]
+        return [self._interpreter.numbers[name], *numbers]
 
     def _chain(self, marked: list[Line]) -> list[int]:
         """Its instructions for the first strip, and then what to add to each of their words for any other."""
@@ -106,9 +106,9 @@ class _Encoder:
             addends += [_Addend.NOTHING, _Addend.TOTAL if is_total(line.instruction) else self._addend(result)]
             addends += [
                 self._addend(given[key].buffer) if key in keys else _Addend.LENGTH * (key == "count")
-                for key in self._machine.words[line.instruction.name]
+                for key in self._interpreter.words[line.instruction.name]
             ]
-        words.append(self._machine.numbers["end_part"])
+        words.append(self._interpreter.numbers["end_part"])
         work = dict(opening.instruction.words)["count"] * len(lines)
         sizes = {"length": len(words), "scratch": self._scratch, "scratch_size": self.scratch_size, "strip": STRIP}
         header = self._line(opening, parts=min(max(work // _PART_WORK, 1), MOST_PARTS), **sizes)

@@ -1,4 +1,4 @@
-"""Loads the machine, and registers it with JAX."""
+"""Loads the interpreter, and registers it with JAX."""
 
 import ctypes
 import functools
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 from scipy.linalg import cython_blas, cython_lapack
 
-from rhpe_jax._native.build import MACHINES, BuildError, build, is_built, library_path
+from rhpe_jax._native.build import INTERPRETERS, BuildError, build, is_built, library_path
 from rhpe_jax._native.common import fortran
 from rhpe_jax._native.versions import LOG, is_tested_version
 
 
-class Machine(NamedTuple):
+class Interpreter(NamedTuple):
     target: str  # Its name to `jax.ffi`.
     slots: int  # Entries in a vector.
     numbers: dict[str, int]  # Of each instruction,
@@ -21,25 +21,25 @@ class Machine(NamedTuple):
 
 
 @functools.cache
-def machines() -> dict[int, Machine]:
+def interpreters() -> dict[int, Interpreter]:
     """By their width in bits. There are none if they cannot be built, or cannot run here."""
     try:
         if not is_built():  # As in a checkout that was not installed.
             build()
         if not is_tested_version():
             jax.devices("cpu")  # So that a refusal is raised here.
-        return {bits: _loaded(bits) for bits in MACHINES}
+        return {bits: _loaded(bits) for bits in INTERPRETERS}
     except (BuildError, OSError, RuntimeError) as error:
         LOG.warning(
-            "rhpe_jax has no machine for small problems on CPU, so XLA compiles them, which is several times slower. "
+            "rhpe_jax has no interpreter, so XLA compiles each solve on CPU, which is several times slower. "
             "Install GCC or Clang, and then rhpe-jax again. The cause: %s",
             error,
         )
         return {}
 
 
-def _loaded(bits: int) -> Machine:
-    path = library_path(MACHINES[bits])
+def _loaded(bits: int) -> Interpreter:
+    path = library_path(INTERPRETERS[bits])
     library = ctypes.CDLL(str(path))
     library.rhpe_runs_here.restype = ctypes.c_bool
     if not library.rhpe_runs_here():
@@ -50,7 +50,7 @@ def _loaded(bits: int) -> Machine:
     lines = itertools.takewhile(bool, map(table.__getitem__, itertools.count()))
     words = {name: rest for name, *rest in (line.decode().split(", ") for line in lines)}
     slots = ctypes.c_int.in_dll(library, "rhpe_slots").value
-    return Machine(path.stem, slots, {name: number for number, name in enumerate(words)}, words)
+    return Interpreter(path.stem, slots, {name: number for number, name in enumerate(words)}, words)
 
 
 def _bind_fortran(library: ctypes.CDLL, bits: int) -> None:
@@ -66,7 +66,7 @@ def _bind_fortran(library: ctypes.CDLL, bits: int) -> None:
             table[fortran.number(name)] = opened(capsule, name_of(capsule))
 
 
-# An executable that another process serialised is not lowered here, and yet calls the machine. But a target that is
+# An executable that another process serialised is not lowered here, and yet calls the interpreter. But a target that is
 # registered before the back end starts would stop it, if a later XLA refused it.
 if is_built() and is_tested_version():
-    machines()
+    interpreters()

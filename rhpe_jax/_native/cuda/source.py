@@ -126,7 +126,7 @@ class _Text:
             if isinstance(part, Stage):
                 yield from self._stage(part)
             else:
-                yield from ("for (;;) {", *self._parts(part.test), f"if (!whole_of({self._name(part.flag)})) break;")
+                yield from ("for (;;) {", *self._parts(part.test), f"if (!integer_of({self._name(part.flag)})) break;")
                 yield from (*self._parts(part.body), "}")
 
     def _stage(self, stage: Stage) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""From each primitive to the machine's instructions. Importing this registers the rules."""
+"""From each primitive to the interpreter's instructions. Importing this registers the rules."""
 
 from rhpe_jax._native.common.rules import (  # noqa: F401
     algebra,

@@ -38,13 +38,13 @@ def _shift(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | No
     count = select(writer, fits, count, last)
     if name == "shift_left":
         return [select(writer, fits, binary(writer, "shift_left", a, count), number(0))]
-    shifted = writer.entrywise("whole_shift_right", a.dtype, a, count)
+    shifted = writer.entrywise("integer_shift_right", a.dtype, a, count)
     if name == "shift_right_arithmetic":
         return [shifted]
     if a.dtype.kind == "u":
         return [select(writer, fits, shifted, number(0))]
-    high = writer.entrywise("whole_shift_left", a.dtype, number(-2), binary(writer, "sub", last, count))
-    kept = binary(writer, "and", shifted, rounded(writer, writer.entrywise("whole_not", a.dtype, high)))
+    high = writer.entrywise("integer_shift_left", a.dtype, number(-2), binary(writer, "sub", last, count))
+    kept = binary(writer, "and", shifted, rounded(writer, writer.entrywise("integer_not", a.dtype, high)))
     return [select(writer, fits, kept, number(0))]
 
 
@@ -53,8 +53,8 @@ def _compare_totally(writer: Writer, equation: Any, inputs: list[View]) -> list[
     def key(view: View) -> View:
         if view.dtype.kind != "f":
             return view
-        bits = writer.entrywise("move", writer.whole, view)
-        is_negative, others = compare(writer, "lt", bits, writer.number(0)), writer.number(np.iinfo(writer.whole).max)
+        bits = writer.entrywise("move", writer.integer, view)
+        is_negative, others = compare(writer, "lt", bits, writer.number(0)), writer.number(np.iinfo(writer.integer).max)
         return select(writer, is_negative, binary(writer, "xor", bits, others), bits)
 
     return [compare(writer, equation.primitive.name.removesuffix("_to"), *map(key, inputs))]

@@ -15,7 +15,7 @@ from rhpe_jax._native.common.batches import one_by_one
 from rhpe_jax._native.common.loops import State, repeated
 from rhpe_jax._native.common.rules.entrywise import binary, compare
 from rhpe_jax._native.common.rules.indexing import updated, window
-from rhpe_jax._native.common.rules.whole_functions import shortcut
+from rhpe_jax._native.common.rules.shortcuts import shortcut
 from rhpe_jax._native.common.views import View, is_view
 from rhpe_jax._native.common.writer import CALLS_AND_RULES, RULES, Writer
 

@@ -23,18 +23,18 @@ _DECISIVE = {"and": False, "or": True}
 
 
 def typed(name: str, dtype: np.dtype) -> str:
-    return name if dtype.kind == "f" else f"whole_{name}"
+    return name if dtype.kind == "f" else f"integer_{name}"
 
 
 def rounded(writer: Writer, view: View) -> View:
-    """The machine computes in its own width. This gives what a narrower type would hold."""
+    """The interpreter computes in its own width. This gives what a narrower type would hold."""
     if view.dtype == bool or 8 * view.dtype.itemsize == writer.bits:
         return view
     if view.dtype.itemsize < 4:
         raise Unsupported(f"arithmetic in {view.dtype}")
     if view.dtype.kind == "u":
-        return writer.entrywise("whole_and", view.dtype, view, writer.number(2**32 - 1))
-    return writer.entrywise("to_single" if view.dtype.kind == "f" else "whole_to_32_bits", view.dtype, view)
+        return writer.entrywise("integer_and", view.dtype, view, writer.number(2**32 - 1))
+    return writer.entrywise("to_single" if view.dtype.kind == "f" else "integer_to_32_bits", view.dtype, view)
 
 
 def unary(writer: Writer, name: str, a: View) -> View:
@@ -50,7 +50,7 @@ def binary(writer: Writer, name: str, a: View, b: View) -> View:
 
 
 def compare(writer: Writer, name: str, a: View, b: View) -> View:
-    if a.dtype == bool:  # True is -1 in the machine.
+    if a.dtype == bool:  # True is -1 in the interpreter.
         a, b = b, a
     return writer.entrywise(typed(name, a.dtype), BOOL, a, b)
 
@@ -59,7 +59,7 @@ def select(writer: Writer, flag: View, if_true: View, if_false: View) -> View:
     shape = np.broadcast_shapes(flag.shape, if_true.shape, if_false.shape)
     if flag.is_all(True) or flag.is_all(False) or if_true == if_false:
         return (if_true if flag.is_all(True) else if_false).broadcast(shape)
-    if opposite := operand_of(flag, "whole_not"):
+    if opposite := operand_of(flag, "integer_not"):
         return select(writer, opposite, if_false, if_true)
     return writer.entrywise("select", if_true.dtype, flag, if_true, if_false)
 
@@ -92,9 +92,9 @@ def _simplified(writer: Writer, name: str, a: View, b: View) -> View | None:
         if name in _DECISIVE and this.dtype == bool and this.is_all(_DECISIVE[name]):
             return this
         # As in XLA, a product with a truth value is a choice. So False times NaN is 0.
-        parts = operands_of(this, "whole_and") if name == "mul" and this.dtype.kind == "f" else []
+        parts = operands_of(this, "integer_and") if name == "mul" and this.dtype.kind == "f" else []
         if parts and parts[1].is_all(1):
-            return writer.entrywise("whole_and", this.dtype, parts[0], other)
+            return writer.entrywise("integer_and", this.dtype, parts[0], other)
     if (name == "sub" and b.is_all(0)) or (name == "div" and b.is_all(1)):
         return a
     return None
@@ -219,15 +219,15 @@ def converted(writer: Writer, view: View, new: np.dtype) -> View:
     if new == BOOL:
         return compare(writer, "ne", view, writer.number(0, old))
     if old == BOOL:
-        return writer.entrywise("whole_and", new, view, writer.number(1, new))
+        return writer.entrywise("integer_and", new, view, writer.number(1, new))
     if old.kind != "f" and new.kind == "f":
-        return rounded(writer, writer.entrywise("whole_to_real", new, view))
+        return rounded(writer, writer.entrywise("integer_to_real", new, view))
     if old.kind == "f" and new.kind != "f":
-        whole, limits = writer.entrywise("to_whole", writer.whole, view), np.iinfo(new)
-        whole = binary(
-            writer, "min", binary(writer, "max", whole, writer.number(limits.min)), writer.number(limits.max)
+        integers, limits = writer.entrywise("to_integer", writer.integer, view), np.iinfo(new)
+        integers = binary(
+            writer, "min", binary(writer, "max", integers, writer.number(limits.min)), writer.number(limits.max)
         )
-        return whole._replace(dtype=new)
+        return integers._replace(dtype=new)
     if view.is_constant:
         return writer.constant(view.known.astype(new))
     return view._replace(dtype=new) if np.can_cast(old, new) else rounded(writer, view._replace(dtype=new))

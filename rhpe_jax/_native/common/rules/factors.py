@@ -105,7 +105,9 @@ def _lu(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
                 Written((steps,)),
             )
             factors, pivots, _ = fortran.call(writer, "getrf", *arguments)
-            (pivots,) = writer.call(lambda packed: _unpacked(packed, writer.bits), pivots._replace(dtype=writer.whole))
+            (pivots,) = writer.call(
+                lambda packed: _unpacked(packed, writer.bits), pivots._replace(dtype=writer.integer)
+            )
         else:
             factors, pivots = writer.call(_eliminated, matrix)
         return [rounded(writer, factors), pivots, *writer.call(lambda pivots: _permutation(pivots, height), pivots)]

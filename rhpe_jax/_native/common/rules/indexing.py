@@ -21,7 +21,7 @@ def _shift(writer: Writer, array: View, sizes: Axes, starts: Sequence[View]) -> 
     shift = writer.number(0)
     for start, whole, size, stride in zip(starts, array.shape, sizes, array.strides, strict=True):
         if size < whole:
-            start = binary(writer, "max", converted(writer, start, writer.whole), writer.number(0))
+            start = binary(writer, "max", converted(writer, start, writer.integer), writer.number(0))
             start = binary(writer, "min", start, writer.number(whole - size))
             shift = binary(writer, "add", shift, binary(writer, "mul", start, writer.number(stride)))
     return shift
@@ -53,7 +53,7 @@ def _dynamic_update_slice(writer: Writer, equation: Any, inputs: list[View]) -> 
 
 def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any, indices: View) -> View:
     if indices.is_constant:
-        return writer.constant(np.asarray(locate(equation, indices.known), writer.whole))
+        return writer.constant(np.asarray(locate(equation, indices.known), writer.integer))
     return writer.call(functools.partial(locate, equation), indices)[0]
 
 
@@ -90,7 +90,7 @@ def _scatter(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | 
         return None
     if not updates.size:
         return [array]
-    name = "put" if not adds else "put_sum" if array.dtype.kind == "f" else "put_whole_sum"
+    name = "put" if not adds else "put_sum" if array.dtype.kind == "f" else "put_integer_sum"
     positions = writer.arranged(_positions(writer, scatter_targets, equation, indices))
     put = instruction(name, updates=writer.arranged(updates), positions=positions, count=updates.size)
     result = writer.write(array.shape, array.dtype, *writer.copies(array, 0, packed(array.shape), may_spill=True), put)

@@ -100,10 +100,10 @@ def _running(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 def _as_integers(writer: Writer, keys: View) -> View:
     """In the order of the keys, with NaN last."""
     if keys.dtype.kind != "f":
-        return writer.entrywise("whole_neg", writer.whole, keys) if keys.dtype == bool else keys
-    size, largest = writer.entrywise("abs", writer.whole, keys), writer.number(np.iinfo(writer.whole).max)
+        return writer.entrywise("integer_neg", writer.integer, keys) if keys.dtype == bool else keys
+    size, largest = writer.entrywise("abs", writer.integer, keys), writer.number(np.iinfo(writer.integer).max)
     is_negative = compare(writer, "lt", keys, writer.number(0, keys.dtype))
-    signed = select(writer, is_negative, writer.entrywise("whole_neg", writer.whole, size), size)
+    signed = select(writer, is_negative, writer.entrywise("integer_neg", writer.integer, size), size)
     return select(writer, compare(writer, "eq", keys, keys), signed, largest)
 
 
@@ -111,7 +111,7 @@ def _order(writer: Writer, keys: View) -> View:
     """Flat positions that sort the last axis."""
     count, keys = keys.shape[-1], writer.arranged(keys)
     ordering = instruction("order", keys=keys, rows=keys.size // count, count=count)
-    return writer.write(keys.shape, writer.whole, ordering, spare=keys.size)
+    return writer.write(keys.shape, writer.integer, ordering, spare=keys.size)
 
 
 @RULES.of("sort")
@@ -128,7 +128,7 @@ def _sort(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 def _top(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
     axis = equation.params.get("axis", -1)
     array = _swapped_with_last(inputs[0], axis)
-    order = _order(writer, writer.entrywise("whole_not", writer.whole, _as_integers(writer, array)))
+    order = _order(writer, writer.entrywise("integer_not", writer.integer, _as_integers(writer, array)))
     order = order.sliced(-1, 0, equation.params["k"])
     places = binary(writer, "rem", order, writer.number(array.shape[-1]))._replace(dtype=equation.outvars[1].aval.dtype)
     return [_swapped_with_last(part, axis) for part in (taken(writer, array, order), places)]

@@ -59,7 +59,7 @@ def _divided(writer: Writer, equation: Any, matrix: View) -> list[View]:
     work = Written((room := 4 * least**2 + 64 * (least + most),)), room, Written((8 * least,))
     arguments = job, rows, columns, Written(matrix.shape, clean), rows, Written((least,)), *vectors, *work
     _, *results, _, _, info = fortran.call(writer, "gesdd", *arguments)
-    failure = binary(writer, "or", converted(writer, flaws, writer.whole), info._replace(dtype=writer.whole))
+    failure = binary(writer, "or", converted(writer, flaws, writer.integer), info._replace(dtype=writer.integer))
     return fortran.unless_failed(writer, failure, results[: len(equation.outvars)])
 
 

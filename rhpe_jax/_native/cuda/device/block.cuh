@@ -6,12 +6,12 @@
 
 #if BITS == 64
 typedef double real;
-typedef long long whole;
+typedef long long integer;
 typedef unsigned long long modular;  // Its arithmetic wraps, as XLA's does.
 #define BY_WIDTH(wide, narrow) wide
 #else
 typedef float real;
-typedef int whole;
+typedef int integer;
 typedef unsigned modular;
 #define BY_WIDTH(wide, narrow) narrow
 #endif
@@ -55,20 +55,20 @@ template <unsigned count, unsigned length, unsigned after> INLINE int along(unsi
   return length * after == count ? i / after : i / after % length;
 }
 
-INLINE whole whole_of(real a) { return BY_WIDTH(__double_as_longlong, __float_as_int)(a); }
-INLINE real real_of(modular bits) { return BY_WIDTH(__longlong_as_double, __int_as_float)((whole)bits); }
+INLINE integer integer_of(real a) { return BY_WIDTH(__double_as_longlong, __float_as_int)(a); }
+INLINE real real_of(modular bits) { return BY_WIDTH(__longlong_as_double, __int_as_float)((integer)bits); }
 INLINE real truth(bool flag) { return real_of(flag ? -1 : 0); }
-INLINE int position(real a) { return (int)whole_of(a); }
+INLINE int position(real a) { return (int)integer_of(a); }
 INLINE real infinite() { return real_of(BY_WIDTH(0x7ff0000000000000, 0x7f800000)); }
 INLINE real not_a_number() { return real_of(BY_WIDTH(0x7ff8000000000000, 0x7fc00000)); }
-constexpr whole MOST = (whole)(~(modular)0 >> 1), LEAST = -MOST - 1;
+constexpr integer MOST = (integer)(~(modular)0 >> 1), LEAST = -MOST - 1;
 
 // Between XLA's types and this one.
 template <class Type> INLINE const real *reals(const Type *array) { return (const real *)array; }
-template <class Type> INLINE real load(Type entry) { return real_of((whole)entry); }
+template <class Type> INLINE real load(Type entry) { return real_of((integer)entry); }
 INLINE real load(bool entry) { return truth(entry); }
 INLINE real load(float entry) { return entry; }
-template <class Type> INLINE void store(Type &to, real entry) { to = (Type)whole_of(entry); }
+template <class Type> INLINE void store(Type &to, real entry) { to = (Type)integer_of(entry); }
 INLINE void store(float &to, real entry) { to = (float)entry; }
 INLINE void store(double &to, real entry) { to = entry; }
 

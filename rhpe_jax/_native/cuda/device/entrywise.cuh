@@ -4,8 +4,8 @@
 #define UNARY(linkage, name, value) linkage real op_##name(real a) { return value; }
 #define BINARY(linkage, name, value) linkage real op_##name(real a, real b) { return value; }
 #define OF_WHOLES(name, value)                                                                     \
-  INLINE real op_whole_##name(real first, real second) {                                           \
-    const whole a = whole_of(first), b = whole_of(second);                                         \
+  INLINE real op_integer_##name(real first, real second) {                                           \
+    const integer a = integer_of(first), b = integer_of(second);                                         \
     return real_of(value);                                                                         \
   }
 
@@ -16,13 +16,13 @@ UNARY(INLINE, abs, fabs(a))
 UNARY(INLINE, sign, fabs(a) > 0 ? copysign((real)1, a) : a)
 UNARY(INLINE, is_finite, truth(fabs(a) < infinite()))
 UNARY(INLINE, to_single, (float)a)
-UNARY(INLINE, bits_of_single, real_of((whole)__float_as_int((float)a)))
-UNARY(INLINE, single_of_bits, __int_as_float((int)whole_of(a)))
-UNARY(INLINE, to_whole, real_of(a != a ? 0 : a >= (real)MOST ? MOST : a <= (real)LEAST ? LEAST : (whole)a))
-UNARY(INLINE, whole_to_real, (real)whole_of(a))
-UNARY(INLINE, whole_to_32_bits, real_of((whole)(int)whole_of(a)))
-UNARY(INLINE, whole_neg, real_of(0 - (modular)whole_of(a)))
-UNARY(INLINE, whole_not, real_of(~whole_of(a)))
+UNARY(INLINE, bits_of_single, real_of((integer)__float_as_int((float)a)))
+UNARY(INLINE, single_of_bits, __int_as_float((int)integer_of(a)))
+UNARY(INLINE, to_integer, real_of(a != a ? 0 : a >= (real)MOST ? MOST : a <= (real)LEAST ? LEAST : (integer)a))
+UNARY(INLINE, integer_to_real, (real)integer_of(a))
+UNARY(INLINE, integer_to_32_bits, real_of((integer)(int)integer_of(a)))
+UNARY(INLINE, integer_neg, real_of(0 - (modular)integer_of(a)))
+UNARY(INLINE, integer_not, real_of(~integer_of(a)))
 UNARY(OUT_OF_LINE, sqrt, sqrt(a))
 UNARY(OUT_OF_LINE, exp, exp(a))
 UNARY(OUT_OF_LINE, expm1, expm1(a))
@@ -34,8 +34,8 @@ BINARY(INLINE, add, a + b)
 BINARY(INLINE, sub, a - b)
 BINARY(INLINE, mul, a * b)
 BINARY(OUT_OF_LINE, div, a / b)
-BINARY(INLINE, max, (a > b) | (a != a) ? a : a == b ? real_of(whole_of(a) & whole_of(b)) : b)  // As in XLA, -0 < 0.
-BINARY(INLINE, min, (a < b) | (a != a) ? a : a == b ? real_of(whole_of(a) | whole_of(b)) : b)
+BINARY(INLINE, max, (a > b) | (a != a) ? a : a == b ? real_of(integer_of(a) & integer_of(b)) : b)  // As in XLA, -0 < 0.
+BINARY(INLINE, min, (a < b) | (a != a) ? a : a == b ? real_of(integer_of(a) | integer_of(b)) : b)
 BINARY(INLINE, eq, truth(a == b))
 BINARY(INLINE, ne, truth(a != b))
 BINARY(INLINE, lt, truth(a < b))
@@ -58,7 +58,7 @@ OF_WHOLES(xor, a ^ b)
 OF_WHOLES(shift_left, (modular)a << (b & (BITS - 1)))
 OF_WHOLES(shift_right, a >> (b & (BITS - 1)))
 
-INLINE real op_select(real flag, real a, real b) { return whole_of(flag) ? a : b; }
+INLINE real op_select(real flag, real a, real b) { return integer_of(flag) ? a : b; }
 
 #define LIBRARY(name) OUT_OF_LINE real op_library_##name(real a, real) { return name(a); }
 LIBRARY(sin) LIBRARY(cos) LIBRARY(tan) LIBRARY(asin) LIBRARY(acos) LIBRARY(atan) LIBRARY(sinh) LIBRARY(cosh)

@@ -21,9 +21,9 @@ INLINE real op_second(real, real b) { return b; }
   }
 PUT(put, second)
 PUT(put_sum, add)
-PUT(put_whole_sum, whole_add)
+PUT(put_integer_sum, integer_add)
 
 // In ticks of 65,536 nanoseconds. One thread reads it, so that all of them go the same way.
 ROUTINE read_clock(real *result) {
-  if (!thread()) *result = real_of((whole)(int)(nanoseconds() >> 16));
+  if (!thread()) *result = real_of((integer)(int)(nanoseconds() >> 16));
 }

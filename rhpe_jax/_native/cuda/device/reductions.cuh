@@ -62,11 +62,11 @@ REDUCTION(reduce_sum, add, 0)
 REDUCTION(reduce_prod, mul, 1)
 REDUCTION(reduce_max, max, -infinite())
 REDUCTION(reduce_min, min, infinite())
-REDUCTION(whole_reduce_sum, whole_add, real_of(0))
-REDUCTION(whole_reduce_and, whole_and, truth(true))
-REDUCTION(whole_reduce_or, whole_or, truth(false))
-REDUCTION(whole_reduce_max, whole_max, real_of(LEAST))
-REDUCTION(whole_reduce_min, whole_min, real_of(MOST))
+REDUCTION(integer_reduce_sum, integer_add, real_of(0))
+REDUCTION(integer_reduce_and, integer_and, truth(true))
+REDUCTION(integer_reduce_or, integer_or, truth(false))
+REDUCTION(integer_reduce_max, integer_max, real_of(LEAST))
+REDUCTION(integer_reduce_min, integer_min, real_of(MOST))
 
 #define RUNNING_SUM(name, By)                                                \
   ROUTINE name(real *result, const real *source) {                           \
@@ -77,7 +77,7 @@ REDUCTION(whole_reduce_min, whole_min, real_of(MOST))
     }                                                                        \
   }
 RUNNING_SUM(cumsum, by_reduce_sum)
-RUNNING_SUM(whole_cumsum, by_whole_reduce_sum)
+RUNNING_SUM(integer_cumsum, by_integer_reduce_sum)
 
 // The positions that put each row of integer keys in order, by a stable merge. In each round an entry finds its rank in
 // the neighbouring run by bisection. The result has room for a second copy.
@@ -91,11 +91,11 @@ ROUTINE order(real *result, const real *keys) {
     EACH(flat, size) {
       const int i = flat % count, start = i & -run, other = start ^ run;
       const real *row = result + from + flat - i;
-      const whole key = whole_of(keys[position(row[i])]);
+      const integer key = integer_of(keys[position(row[i])]);
       int low = other, high = least(other + run, count);
       while (low < high) {
         const int middle = (low + high) / 2;
-        const whole theirs = whole_of(keys[position(row[middle])]);
+        const integer theirs = integer_of(keys[position(row[middle])]);
         if (theirs < key || (theirs == key && other < start)) low = middle + 1;
         else high = middle;
       }

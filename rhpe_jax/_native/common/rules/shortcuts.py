@@ -1,4 +1,4 @@
-"""Functions of the solver's that the machine does faster as a whole. Anywhere else they run as they are written."""
+"""Functions of the solver's that the interpreter does faster as a whole. Anywhere else they run as they are written."""
 
 from collections.abc import Callable
 from typing import Any

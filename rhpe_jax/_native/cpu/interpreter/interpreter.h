@@ -17,27 +17,28 @@
 ROUTINE(read_clock, unused) {
   struct timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
-  VECTOR(memory + given.result) = WHOLES((int32_t)((now.tv_sec * 1000000000LL + now.tv_nsec) >> 16));
+  VECTOR(memory + given.result) = INTEGERS((int32_t)((now.tv_sec * 1000000000LL + now.tv_nsec) >> 16));
 }
 
-#define ROUTINES(X)                                                                                    \
-  X(copy) X(take) X(put) X(put_sum) X(put_whole_sum) X(cumsum) X(whole_cumsum)                         \
-  X(order) X(product) X(rows_times) X(times_rows) X(inner) X(cholesky) X(solve_triangle)               \
-  X(diagonalise) X(band_gram) X(band_factor) X(band_forward) X(band_backward) BY_ROWS(X) REDUCTIONS(X) \
-  X(sparse_factor) X(sparse_solve) X(padded_rows_times) X(triplets_times) X(fortran) X(read_clock) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
+#define ROUTINES(X)                                                                                       \
+  X(copy) X(take) X(put) X(put_sum) X(put_integer_sum) X(cumsum) X(integer_cumsum) X(order) X(read_clock) \
+  X(product) X(rows_times) X(times_rows) X(inner) X(cholesky) X(solve_triangle) X(diagonalise) X(fortran) \
+  X(band_gram) X(band_factor) X(band_forward) X(band_backward)                                            \
+  X(sparse_factor) X(sparse_solve) X(padded_rows_times) X(triplets_times)                                 \
+  BY_ROWS(X) REDUCTIONS(X) LIBRARY_FUNCTIONS(X##_IN_LIBRARY)
 
 /* The instructions in the order of their numbers. */
-#define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL) \
-  CONTROL(claim_lane, "")                                      \
-  CONTROL(leave_unless, ", flag, jump")                        \
-  CONTROL(repeat, ", jump")                                    \
-  CONTROL(share, ", parts, jump")                              \
+#define INSTRUCTIONS(CONTROL, ONE, TWO, THREE, TRANSFER, CALL)           \
+  CONTROL(claim_lane, "")                                                \
+  CONTROL(leave_unless, ", flag, jump")                                  \
+  CONTROL(repeat, ", jump")                                              \
+  CONTROL(share, ", parts, jump")                                        \
   CONTROL(chain, ", parts, count, strip, length, scratch, scratch_size") \
-  CONTROL(end_part, "")                                        \
-  UNARY(ONE)                                                   \
-  BINARY(TWO)                                                  \
-  TERNARY(THREE)                                               \
-  TYPES(TRANSFER)                                              \
+  CONTROL(end_part, "")                                                  \
+  UNARY(ONE)                                                             \
+  BINARY(TWO)                                                            \
+  TERNARY(THREE)                                                         \
+  TYPES(TRANSFER)                                                        \
   ROUTINES(CALL)
 
 #define DESCRIBE(name, words) #name words,
@@ -64,26 +65,25 @@ const char *const rhpe_instructions[] = {INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, 
 #define ADVANCE(words) goto *labels[*(next += (words))];
 
 /* A number is kept in every slot of a vector. So it can stand for an array, with `moves` 0 in place of -1. */
-#define ENTRYWISE(operands, name, type, value)                                        \
-  name##_once : {                                                                     \
-    __attribute__((unused)) type a = (type)VECTOR(memory + next[2]),                  \
-                                 b = (type)VECTOR(memory + next[2 + (operands > 1)]), \
-                                 c = (type)VECTOR(memory + next[1 + operands]);       \
-    VECTOR(memory + next[1]) = (reals)(value);                                        \
-    ADVANCE(2 + operands)                                                             \
-  }                                                                                   \
-  name##_throughout : {                                                               \
-    real *to = memory + next[1], *from[3] = {memory, memory, memory};                 \
-    ptrdiff_t count = next[2 + operands], moves[3] = {0}, i = 0;                      \
-    UNROLLED for (int k = 0; k < operands; k++)                                       \
-      from[k] += next[2 + k], moves[k] = next[3 + operands + k];                      \
-    do {                                                                              \
-      __attribute__((unused)) type a = (type)VECTOR(from[0] + (i & moves[0])),        \
-                                   b = (type)VECTOR(from[1] + (i & moves[1])),        \
-                                   c = (type)VECTOR(from[2] + (i & moves[2]));        \
-      VECTOR(to + i) = (reals)(value);                                                \
-    } while ((i += SLOTS) < count);                                                   \
-    ADVANCE(3 + 2 * operands)                                                         \
+#define ENTRYWISE(operands, name, type, value)                                                             \
+  name##_once : {                                                                                          \
+    __attribute__((unused)) type a = (type)VECTOR(memory + next[2]),                                       \
+                                 b = (type)VECTOR(memory + next[2 + (operands > 1)]),                      \
+                                 c = (type)VECTOR(memory + next[1 + operands]);                            \
+    VECTOR(memory + next[1]) = (reals)(value);                                                             \
+    ADVANCE(2 + operands)                                                                                  \
+  }                                                                                                        \
+  name##_throughout : {                                                                                    \
+    real *to = memory + next[1], *from[3] = {memory, memory, memory};                                      \
+    ptrdiff_t count = next[2 + operands], moves[3] = {0}, i = 0;                                           \
+    UNROLLED for (int k = 0; k < operands; k++) from[k] += next[2 + k], moves[k] = next[3 + operands + k]; \
+    do {                                                                                                   \
+      __attribute__((unused)) type a = (type)VECTOR(from[0] + (i & moves[0])),                             \
+                                   b = (type)VECTOR(from[1] + (i & moves[1])),                             \
+                                   c = (type)VECTOR(from[2] + (i & moves[2]));                             \
+      VECTOR(to + i) = (reals)(value);                                                                     \
+    } while ((i += SLOTS) < count);                                                                        \
+    ADVANCE(3 + 2 * operands)                                                                              \
   }
 #define RUN_UNARY(...) ENTRYWISE(1, __VA_ARGS__)
 #define RUN_BINARY(...) ENTRYWISE(2, __VA_ARGS__)
@@ -111,7 +111,7 @@ claim_lane:
   if ((lane = atomic_fetch_add(&work->next_lane, 1)) >= work->program->lanes) return;
   ADVANCE(1)
 leave_unless:
-  if (WHOLE(memory + next[1])) ADVANCE(3)
+  if (INTEGER(memory + next[1])) ADVANCE(3)
   ADVANCE(next[2])
 repeat:
   ADVANCE(next[1])

@@ -7,7 +7,7 @@
 ROUTINE(padded_rows_times, values, columns, x, terms, stride, count) {
   const ptrdiff_t count = given.count, stride = given.stride, last = given.terms * stride;
   const real *x = memory + given.x, *values = memory + given.values;
-  const whole *columns = (whole *)memory + given.columns;
+  const integer *columns = (integer *)memory + given.columns;
   real *sums = memory + given.result;
   ptrdiff_t i = 0;
   for (; i + 2 * SLOTS <= count; i += 2 * SLOTS) {
@@ -31,9 +31,10 @@ ROUTINE(triplets_times, rows, columns, values, operand, entries, height, terms, 
   real *result = memory + given.result;
   memset(result, 0, given.height * width * sizeof(real));
   for (ptrdiff_t k = 0; k < given.entries; k++) {
-    const whole row = WHOLE(memory + given.rows + k), column = WHOLE(memory + given.columns + k);
+    const integer row = INTEGER(memory + given.rows + k), column = INTEGER(memory + given.columns + k);
     if ((natural)row >= (natural)given.height || (natural)column >= (natural)given.terms) continue;
     if (width == 1) result[row] += memory[given.values + k] * memory[given.operand + column];
-    else subtract_exactly(result + row * width, -memory[given.values + k], memory + given.operand + column * width, width);
+    else
+      subtract_exactly(result + row * width, -memory[given.values + k], memory + given.operand + column * width, width);
   }
 }

@@ -1,4 +1,5 @@
-/* A sparse LDL' and its solves. `_linalg/sparse/ldl.py` says what each does, and `supernodes.py` what the tables are. */
+/* A sparse LDL' and its solves. `_linalg/sparse/ldl.py` says what each does, and `supernodes.py` what the tables are.
+ */
 #pragma once
 
 #include "products.h"
@@ -6,28 +7,27 @@
 enum { WIDEST = 32 };
 
 typedef struct {
-  whole column, row, panel, update;
+  integer column, row, panel, update;
 } Node;
 
 typedef struct {
-  whole node, first, end;
+  integer node, first, end;
 } Source;
 
 /* For a few rows of a panel from `row` on, its entries over their columns' pivots. */
 INLINE Side weigh_columns(real weights[][HEIGHT], const real *panel, ptrdiff_t height, ptrdiff_t terms, ptrdiff_t row) {
   for (ptrdiff_t k = 0; k < terms; k++, panel += height) {
     real inverse = 1 / panel[k];
-    UNROLLED for (int i = 0; i < HEIGHT; i++)
-      weights[k][i] = inverse * panel[least(row + i, height - 1)];
+    UNROLLED for (int i = 0; i < HEIGHT; i++) weights[k][i] = inverse * panel[least(row + i, height - 1)];
   }
   return (Side){weights[0], 1, HEIGHT};
 }
 
 /* The source's `rows` lie at `where` in the target, whose own columns are its first rows. */
-INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const whole *rows, Source part, const whole *where,
-                         real *scratch) {
+INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const integer *rows, Source part,
+                         const integer *where, real *scratch) {
   const ptrdiff_t height = source.by_row;
-  whole *restrict places = (whole *)scratch;
+  integer *restrict places = (integer *)scratch;
   scratch += rounded_up(height);
   for (ptrdiff_t j = part.first; j < height; j++) places[j] = where[rows[j]];
   if (width == 1) {
@@ -59,7 +59,8 @@ INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const whole 
 
 INLINE void subtract_exactly(real *restrict from, real factor, const real *restrict entries, ptrdiff_t count) {
   ptrdiff_t j = 0;
-  for (; j + SLOTS <= count; j += SLOTS) VECTOR(from + j) = fused(splat(-factor), VECTOR(entries + j), VECTOR(from + j));
+  for (; j + SLOTS <= count; j += SLOTS)
+    VECTOR(from + j) = fused(splat(-factor), VECTOR(entries + j), VECTOR(from + j));
   for (; j < count; j++) from[j] -= factor * entries[j];
 }
 
@@ -82,9 +83,9 @@ INLINE void finish_panel(real *panel, ptrdiff_t width, ptrdiff_t height) {
 ROUTINE(sparse_factor, panels, nodes, rows, updates, count, size) {
   const Node *nodes = (Node *)(memory + given.nodes);
   const Source *updates = (Source *)(memory + given.updates);
-  const whole *rows = (whole *)memory + given.rows;
+  const integer *rows = (integer *)memory + given.rows;
   real *factor = memory + given.result, *scratch = factor + given.size + nodes[given.count].column;
-  whole *where = (whole *)factor + given.size;
+  integer *where = (integer *)factor + given.size;
   memcpy(factor, memory + given.panels, given.size * sizeof(real));
   for (const Node *node = nodes; node < nodes + given.count; node++) {
     const Rows target = {factor + node->panel, node[1].row - node->row};
@@ -105,9 +106,9 @@ ROUTINE(sparse_solve, factor, nodes, rows, right_side, count, order) {
   const Node *nodes = (Node *)(memory + given.nodes);
   real *x = memory + given.result, *copy = x + given.order;
   memcpy(x, memory + given.right_side, given.order * sizeof(real));
-#define OPEN(node)                                                                           \
-  const ptrdiff_t width = node[1].column - node->column, height = node[1].row - node->row;   \
-  const whole *rows = (whole *)memory + given.rows + node->row;                              \
+#define OPEN(node)                                                                         \
+  const ptrdiff_t width = node[1].column - node->column, height = node[1].row - node->row; \
+  const integer *rows = (integer *)memory + given.rows + node->row;                        \
   real *panel = memory + given.factor + node->panel, *own = x + node->column
   for (const Node *node = nodes; node < nodes + given.count; node++) {
     OPEN(node);

@@ -1,9 +1,9 @@
-/* The machine as a target of XLA's foreign function interface. Its helpers are XLA's own threads. */
+/* The interpreter as a target of XLA's foreign function interface. Its helpers are XLA's own threads. */
 
 #include <stdlib.h>
 
 #include "../../common/handlers.h"
-#include "machine.h"
+#include "interpreter.h"
 
 enum { CACHE_LINE = 64 };
 

@@ -1,4 +1,5 @@
-/* The machine's numbers. Every entry has one width: a float, an integer, or a truth value with all its bits alike. */
+/* The interpreter's numbers. Every entry has one width: a float, an integer, or a truth value with all its bits alike.
+ */
 #pragma once
 
 #include <float.h>
@@ -19,12 +20,12 @@
 
 #if BITS == 64
 typedef double real;
-typedef int64_t whole;
+typedef int64_t integer;
 typedef uint64_t natural;
 #define BY_WIDTH(wide, narrow) wide
 #else
 typedef float real;
-typedef int32_t whole;
+typedef int32_t integer;
 typedef uint32_t natural;
 #define BY_WIDTH(wide, narrow) narrow
 #endif
@@ -32,19 +33,18 @@ typedef uint32_t natural;
 /* An array may be read to the end of its last vector. One that starts its own buffer may be written that far too. */
 enum { SLOTS = VECTOR_BYTES / sizeof(real) };
 typedef real reals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
-typedef whole wholes __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
+typedef integer integers __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 typedef natural naturals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 #define VECTOR(address) (*(reals *)(address))
-#define WHOLE(address) (*(whole *)(address))
-#define EACH_SLOT(type, value)                        \
-  ({                                                  \
-    type each;                                        \
-    UNROLLED for (int slot = 0; slot < SLOTS; slot++) \
-      each[slot] = (value);                           \
-    each;                                             \
+#define INTEGER(address) (*(integer *)(address))
+#define EACH_SLOT(type, value)                                              \
+  ({                                                                        \
+    type each;                                                              \
+    UNROLLED for (int slot = 0; slot < SLOTS; slot++) each[slot] = (value); \
+    each;                                                                   \
   })
 
 /* An instruction that is a function. Its words are places in memory or counts, and Python gives them by name. */
@@ -58,16 +58,16 @@ typedef natural naturals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeo
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 INLINE ptrdiff_t rounded_up(ptrdiff_t count) { return (count + SLOTS - 1) & -SLOTS; }
 INLINE reals splat(real value) { return EACH_SLOT(reals, value); }
-INLINE wholes first_slots(ptrdiff_t count) { return (wholes)(EACH_SLOT(wholes, slot) < (whole)count); }
-INLINE reals masked(wholes mask, reals a) { return (reals)(mask & (wholes)a); }
-INLINE reals magnitude(reals a) { return masked(~(wholes)splat(-0.0), a); }
+INLINE integers first_slots(ptrdiff_t count) { return (integers)(EACH_SLOT(integers, slot) < (integer)count); }
+INLINE reals masked(integers mask, reals a) { return (reals)(mask & (integers)a); }
+INLINE reals magnitude(reals a) { return masked(~(integers)splat(-0.0), a); }
 
 #ifdef __AVX2__
-INLINE reals choice(wholes mask, reals a, reals b) {
+INLINE reals choice(integers mask, reals a, reals b) {
   return BY_WIDTH(_mm256_blendv_pd, _mm256_blendv_ps)(b, a, (reals)mask);
 }
 #else
-INLINE reals choice(wholes mask, reals a, reals b) { return (reals)((mask & (wholes)a) | (~mask & (wholes)b)); }
+INLINE reals choice(integers mask, reals a, reals b) { return (reals)((mask & (integers)a) | (~mask & (integers)b)); }
 #endif
 
 /* a b + c, with one rounding. */
@@ -89,25 +89,26 @@ INLINE reals root(reals a) {
 #endif
 }
 
-#define WHERE(test, a, b) choice((wholes)(test), a, b)
+#define WHERE(test, a, b) choice((integers)(test), a, b)
 
 /* As in XLA, these pass on a NaN from either side, and take -0 to be below 0. */
-INLINE reals larger(reals a, reals b) { return masked((wholes)a | (wholes)(a != b), WHERE((a > b) | (a != a), a, b)); }
+INLINE reals larger(reals a, reals b) {
+  return masked((integers)a | (integers)(a != b), WHERE((a > b) | (a != a), a, b));
+}
 INLINE reals smaller(reals a, reals b) {
-  return (reals)(((wholes)a & (wholes)(a == b)) | (wholes)WHERE((a < b) | (a != a), a, b));
+  return (reals)(((integers)a & (integers)(a == b)) | (integers)WHERE((a < b) | (a != a), a, b));
 }
 
 INLINE reals plus(reals a, reals b) { return a + b; }
 INLINE reals times(reals a, reals b) { return a * b; }
-INLINE reals both(reals a, reals b) { return (reals)((wholes)a & (wholes)b); }
-INLINE reals either(reals a, reals b) { return (reals)((wholes)a | (wholes)b); }
-INLINE reals whole_plus(reals a, reals b) { return (reals)((wholes)a + (wholes)b); }
-INLINE reals whole_larger(reals a, reals b) { return WHERE((wholes)a > (wholes)b, a, b); }
-INLINE reals whole_smaller(reals a, reals b) { return WHERE((wholes)a < (wholes)b, a, b); }
+INLINE reals both(reals a, reals b) { return (reals)((integers)a & (integers)b); }
+INLINE reals either(reals a, reals b) { return (reals)((integers)a | (integers)b); }
+INLINE reals integer_plus(reals a, reals b) { return (reals)((integers)a + (integers)b); }
+INLINE reals integer_larger(reals a, reals b) { return WHERE((integers)a > (integers)b, a, b); }
+INLINE reals integer_smaller(reals a, reals b) { return WHERE((integers)a < (integers)b, a, b); }
 
 /* Combines the slots. The result is in the first. */
 INLINE reals across(reals (*combine)(reals, reals), reals a) {
-  UNROLLED for (int gap = SLOTS / 2; gap; gap /= 2)
-    a = combine(a, EACH_SLOT(reals, a[slot ^ gap]));
+  UNROLLED for (int gap = SLOTS / 2; gap; gap /= 2) a = combine(a, EACH_SLOT(reals, a[slot ^ gap]));
   return a;
 }

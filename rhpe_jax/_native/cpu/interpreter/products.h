@@ -35,7 +35,7 @@ INLINE void tile(int width, Rows result, Side left, Rows right, int rows, int co
         sums[i][j] = fused(weight, VECTOR(right.at + j * SLOTS), sums[i][j]);
     }
   }
-  wholes inside = first_slots(columns - (width - 1) * SLOTS);
+  integers inside = first_slots(columns - (width - 1) * SLOTS);
   UNROLLED for (int i = 0; i < HEIGHT; i++) {
     if (i >= rows) break;
     UNROLLED for (int j = 0; j < width; j++) {
@@ -138,7 +138,7 @@ ROUTINE(times_rows, matrix, vector, batch, columns, terms, matrix_batch, matrix_
 /* The inner products of a few rows with one vector. */
 INLINE void inner_products(int count, real *results, Rows rows, const real *vector, ptrdiff_t terms) {
   ptrdiff_t last = (terms - 1) & -SLOTS, j = 0;
-  wholes inside = first_slots(terms - last);
+  integers inside = first_slots(terms - last);
   reals sums[HEIGHT], others[HEIGHT] = {0};
   UNROLLED for (int i = 0; i < count; i++)
     sums[i] = masked(inside, VECTOR(rows.at + i * rows.by_row + last) * VECTOR(vector + last));

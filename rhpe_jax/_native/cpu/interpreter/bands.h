@@ -7,11 +7,11 @@ enum { NARROW = 8 }; /* Shorter columns are faster entry by entry. */
 
 /* It may write a vector past its result. */
 ROUTINE(band_gram, band, windows, weights, places, columns, size, width, chunks, terms) {
-  const whole *places = (whole *)memory + given.places;
+  const integer *places = (integer *)memory + given.places;
   const real *windows = memory + given.windows;
   memcpy(memory + given.result, memory + given.band, (size_t)given.size * given.width * sizeof(real));
   for (ptrdiff_t chunk = 0; chunk < given.chunks; chunk++) {
-    real *column = memory + given.result + WHOLE(memory + given.columns + chunk) * given.width, weights[AT_ONCE];
+    real *column = memory + given.result + INTEGER(memory + given.columns + chunk) * given.width, weights[AT_ONCE];
     for (ptrdiff_t left = given.terms, terms; (terms = least(left, AT_ONCE)); left -= terms, places += terms) {
       for (ptrdiff_t k = 0; k < terms; k++)
         weights[k] = memory[given.weights + (uint32_t)places[k] / (2 * given.width)] * windows[places[k]];

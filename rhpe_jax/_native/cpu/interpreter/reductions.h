@@ -36,17 +36,17 @@ INLINE reals reduced_run(Combine combine, reals identity, const real *run, ptrdi
     }                                                                                       \
   }
 
-#define WHOLES(value) ((reals)EACH_SLOT(wholes, value))
-#define REDUCTIONS(X)                                                       \
-  X(reduce_sum, plus, splat(0))                                             \
-  X(reduce_prod, times, splat(1))                                           \
-  X(reduce_max, larger, splat(-INFINITY))                                   \
-  X(reduce_min, smaller, splat(INFINITY))                                   \
-  X(whole_reduce_sum, whole_plus, WHOLES(0))                                \
-  X(whole_reduce_and, both, WHOLES(-1))                                     \
-  X(whole_reduce_or, either, WHOLES(0))                                     \
-  X(whole_reduce_max, whole_larger, WHOLES(BY_WIDTH(INT64_MIN, INT32_MIN))) \
-  X(whole_reduce_min, whole_smaller, WHOLES(BY_WIDTH(INT64_MAX, INT32_MAX)))
+#define INTEGERS(value) ((reals)EACH_SLOT(integers, value))
+#define REDUCTIONS(X)                                                             \
+  X(reduce_sum, plus, splat(0))                                                   \
+  X(reduce_prod, times, splat(1))                                                 \
+  X(reduce_max, larger, splat(-INFINITY))                                         \
+  X(reduce_min, smaller, splat(INFINITY))                                         \
+  X(integer_reduce_sum, integer_plus, INTEGERS(0))                                \
+  X(integer_reduce_and, both, INTEGERS(-1))                                       \
+  X(integer_reduce_or, either, INTEGERS(0))                                       \
+  X(integer_reduce_max, integer_larger, INTEGERS(BY_WIDTH(INT64_MIN, INT32_MIN))) \
+  X(integer_reduce_min, integer_smaller, INTEGERS(BY_WIDTH(INT64_MAX, INT32_MAX)))
 REDUCTIONS(DEFINE_REDUCTION)
 
 #define DEFINE_RUNNING_SUM(name, type)                                                    \
@@ -58,15 +58,15 @@ REDUCTIONS(DEFINE_REDUCTION)
     }                                                                                     \
   }
 DEFINE_RUNNING_SUM(cumsum, real)
-DEFINE_RUNNING_SUM(whole_cumsum, whole)
+DEFINE_RUNNING_SUM(integer_cumsum, integer)
 
 /* The positions that put each row of integer keys in order, by a stable merge. The result has room for one more row. */
 ROUTINE(order, keys, rows, count) {
-  const whole *keys = (whole *)memory + given.keys;
+  const integer *keys = (integer *)memory + given.keys;
   const ptrdiff_t count = given.count;
-  whole *merged = (whole *)memory + given.result + given.rows * count;
+  integer *merged = (integer *)memory + given.result + given.rows * count;
   for (ptrdiff_t row = 0; row < given.rows; row++) {
-    whole *order = (whole *)memory + given.result + row * count;
+    integer *order = (integer *)memory + given.result + row * count;
     for (ptrdiff_t i = 0; i < count; i++) order[i] = row * count + i;
     for (ptrdiff_t run = 1; run < count; run *= 2) {
       for (ptrdiff_t start = 0; start < count; start += 2 * run) {
@@ -76,7 +76,7 @@ ROUTINE(order, keys, rows, count) {
           merged[i] = order[from_left ? left++ : right++];
         }
       }
-      memcpy(order, merged, count * sizeof(whole));
+      memcpy(order, merged, count * sizeof(integer));
     }
   }
 }

@@ -19,8 +19,8 @@ INLINE void copy_run(real *to, ptrdiff_t to_stride, const real *from, ptrdiff_t 
 /* Three axes, each with a length and a stride on either side. The shifts are places that hold further offsets. */
 ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length_1, to_1, from_1, length_2, to_2,
         from_2) {
-  real *to = memory + given.result + WHOLE(memory + given.result_shift);
-  const real *from = memory + given.source + WHOLE(memory + given.source_shift);
+  real *to = memory + given.result + INTEGER(memory + given.result_shift);
+  const real *from = memory + given.source + INTEGER(memory + given.source_shift);
   for (ptrdiff_t i = 0; i < given.length_0; i++)
     for (ptrdiff_t j = 0; j < given.length_1; j++)
       copy_run(to + i * given.to_0 + j * given.to_1, given.to_2, from + i * given.from_0 + j * given.from_1,
@@ -29,7 +29,7 @@ ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length
 
 /* Runs of adjacent entries, each from its position. For a run of one, a negative position takes the filling. */
 ROUTINE(take, source, positions, filling, count, run) {
-  const whole *positions = (whole *)memory + given.positions;
+  const integer *positions = (integer *)memory + given.positions;
   real *to = memory + given.result;
   if (given.run == 1)
     for (ptrdiff_t i = 0; i < given.count; i++)
@@ -43,10 +43,10 @@ ROUTINE(take, source, positions, filling, count, run) {
 #define DEFINE_PUT(name, type, assign)                                                                        \
   ROUTINE(name, updates, positions, count) {                                                                  \
     for (ptrdiff_t i = 0; i < given.count; i++) {                                                             \
-      whole position = WHOLE(memory + given.positions + i);                                                   \
+      integer position = INTEGER(memory + given.positions + i);                                                   \
       if (position >= 0) ((type *)memory)[given.result + position] assign((type *)memory)[given.updates + i]; \
     }                                                                                                         \
   }
-DEFINE_PUT(put, whole, =)
+DEFINE_PUT(put, integer, =)
 DEFINE_PUT(put_sum, real, +=)
-DEFINE_PUT(put_whole_sum, whole, +=)
+DEFINE_PUT(put_integer_sum, integer, +=)

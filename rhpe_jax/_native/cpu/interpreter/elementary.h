@@ -11,7 +11,7 @@ enum { FRACTION_BITS = BY_WIDTH(52, 23), BIAS = BY_WIDTH(1023, 127) };
 #define LOG_2_HIGH ((real)BY_WIDTH(0x1.62e42feep-1, 0x1.62ep-1))
 #define LOG_2_LOW ((real)BY_WIDTH(0x1.a39ef35793c76p-33, 0x1.0bfbe8p-15))
 
-INLINE reals two_to_the(reals power) { return (reals)(((wholes)(power + ROUNDER) + BIAS) << FRACTION_BITS); }
+INLINE reals two_to_the(reals power) { return (reals)(((integers)(power + ROUNDER) + BIAS) << FRACTION_BITS); }
 
 /* exp(x) = (1 + excess) * half * other_half. One power of 2 alone could overflow where exp(x) does not. */
 typedef struct {
@@ -74,7 +74,7 @@ INLINE reals logarithm(reals x) {
 /* The second term puts back what rounding took from 1 + x. */
 INLINE reals logarithm_of_one_plus(reals x) {
   reals sum = 1 + x;
-  reals value = logarithm(sum) + masked((wholes)((sum > 0) & (sum < (real)INFINITY)), (x - (sum - 1)) / sum);
+  reals value = logarithm(sum) + masked((integers)((sum > 0) & (sum < (real)INFINITY)), (x - (sum - 1)) / sum);
   return either(value, both(x, splat(-0.0)));
 }
 

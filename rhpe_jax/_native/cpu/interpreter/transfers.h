@@ -1,18 +1,18 @@
-/* Between XLA's arrays and the machine's memory. */
+/* Between XLA's arrays and the interpreter's memory. */
 #pragma once
 
 #include "vectors.h"
 
-/* Each of XLA's types: its name in NumPy and in C, the machine's type for it, and the sign that it has there. */
+/* Each of XLA's types: its name in NumPy and in C, the interpreter's type for it, and the sign that it has there. */
 #define TYPES(X)                \
-  X(bool, uint8_t, whole, -)    \
-  X(int8, int8_t, whole, +)     \
-  X(uint8, uint8_t, whole, +)   \
-  X(int16, int16_t, whole, +)   \
-  X(uint16, uint16_t, whole, +) \
-  X(int32, int32_t, whole, +)   \
-  X(uint32, uint32_t, whole, +) \
-  X(int64, int64_t, whole, +)   \
+  X(bool, uint8_t, integer, -)    \
+  X(int8, int8_t, integer, +)     \
+  X(uint8, uint8_t, integer, +)   \
+  X(int16, int16_t, integer, +)   \
+  X(uint16, uint16_t, integer, +) \
+  X(int32, int32_t, integer, +)   \
+  X(uint32, uint32_t, integer, +) \
+  X(int64, int64_t, integer, +)   \
   X(float32, float, real, +)    \
   X(float64, double, real, +)
 
