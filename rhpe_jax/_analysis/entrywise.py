@@ -71,13 +71,13 @@ def named(form: Form) -> list[str]:
     return [name for name, known in PRIMITIVES.items() if known.form is form]
 
 
-def _polynomial(x: Array, *coefficients: Array, unroll: Any = None) -> Array:
-    return functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
+def polynomial(x: Array, *coefficients: Array | float, unroll: Any = None) -> Array:
+    return jnp.asarray(functools.reduce(lambda higher, each: higher * x + each, reversed(coefficients)))
 
 
 # These are known by their definitions, which each analysis and the translation follow in their place.
 DEFINITIONS: dict[str, Callable[..., Array]] = {
-    "polynomial": _polynomial,
+    "polynomial": polynomial,
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
     "one_minus_square": lambda x: (1 + x) * (1 - x),

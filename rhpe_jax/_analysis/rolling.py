@@ -15,10 +15,17 @@ import numpy as np
 from jax import Array
 from jax.extend import core, source_info_util
 
-from rhpe_jax._analysis.walker import evaluate, variables
+from rhpe_jax._analysis.definitions import kind
+from rhpe_jax._analysis.entrywise import PRIMITIVES
+from rhpe_jax._analysis.walker import CALLS, equations, evaluate, inner_jaxprs, variables
 
 _LONG = 200  # Equations. A shorter function is left as it was written.
 _MANY = 8  # Equations of a kind, or terms of a sum.
+# Any other may have no rule for `vmap`, or one that hides something from the analyses.
+_BATCHED = {*PRIMITIVES, *CALLS, "custom_jvp_call"} | set(
+    """broadcast_in_dim squeeze reshape transpose rev slice dynamic_slice gather concatenate stack unstack split pad
+    iota dot_general cumsum reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or""".split()
+)
 
 
 class _Lane(NamedTuple):
@@ -52,9 +59,9 @@ def _with_sums_joined(jaxpr: Any) -> list[Any]:
     return [joined(each) for each in jaxpr.eqns if id(each) not in inner]
 
 
-def _kinds(equations: list[Any]) -> list[list[Any]]:
+def _kinds(listed: list[Any]) -> list[list[Any]]:
     """Each comes after the kinds that it reads. A value that many equations read is a kind of its own."""
-    readers = collections.Counter(atom for each in equations for atom in set(variables(each.invars)))
+    readers = collections.Counter(atom for each in listed for atom in set(variables(each.invars)))
     found, kind_of = dict[Hashable, list[Any]](), dict[Any, Hashable]()
 
     def of_input(atom: Any) -> Hashable:
@@ -62,14 +69,19 @@ def _kinds(equations: list[Any]) -> list[list[Any]]:
             return atom.aval
         return atom if readers[atom] >= _MANY else kind_of.get(atom, atom.aval)
 
-    for each in equations:
+    for each in listed:
         inputs, parameters = tuple(map(of_input, each.invars)), tuple(each.params.items())
         if each.primitive.name == "slice" and inputs[0] is each.invars[0]:  # A gather serves for any starts.
             parameters = each.params["strides"], each.outvars[0].aval
-        key = (each.primitive, parameters, inputs) if _is_hashable(parameters) else id(each)
+        key = (each.primitive, parameters, inputs) if _may_batch(each) and _is_hashable(parameters) else id(each)
         (members := found.setdefault(key, [])).append(each)
         kind_of.update({result: (id(members), place) for place, result in enumerate(each.outvars)})
     return list(found.values())
+
+
+def _may_batch(equation: Any) -> bool:
+    inner = (each for program in inner_jaxprs(equation) for each in equations(program))
+    return all(kind(each) in _BATCHED for each in (equation, *inner))
 
 
 def _is_hashable(value: Any) -> bool:
@@ -86,9 +98,7 @@ class _Run:
     def results(self) -> list[Array]:
         for members in _kinds(_with_sums_joined(self._jaxpr)):
             with source_info_util.user_context(members[0].source_info.traceback):
-                if len(members) >= _MANY and any(
-                    isinstance(self._raw(a), _Lane | jax.core.Tracer) for a in members[0].invars
-                ):
+                if len(members) >= _MANY and any(_is_traced(self._raw(atom)) for atom in members[0].invars):
                     self._together(members)
                 else:
                     for each in members:
@@ -111,7 +121,7 @@ class _Run:
                 if np.array_equal(numbers, np.arange(len(values[0].batch)))
                 else values[0].batch[numbers]
             )
-        if any(isinstance(value, _Lane | jax.core.Tracer) for value in values):
+        if any(map(_is_traced, values)):
             return jnp.stack(list(map(self._one, atoms)))
         return jnp.asarray(np.stack(values), atoms[0].aval.dtype)
 
@@ -158,6 +168,10 @@ class _Run:
             self._values.update(
                 {result: _Lane(batch, number) for result, batch in zip(each.outvars, results, strict=True)}
             )
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, _Lane | jax.core.Tracer)
 
 
 def _is_same(a: Any, b: Any) -> bool:

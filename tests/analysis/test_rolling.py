@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
 from rhpe_jax._analysis.rolling import rolled
+from tests.helpers import compilations
 
 RNG = np.random.default_rng(0)
 A, B = RNG.normal(size=(300, 12)), RNG.uniform(1, 2, 300)
@@ -59,3 +60,27 @@ def test_a_list_of_constraints_has_the_answer_multipliers_and_derivative_of_its_
 
     found, expected = (jax.value_and_grad(answer, has_aux=True)(1.0, flag) for flag in (True, False))
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, expected)
+
+
+@jax.custom_vjp
+def on_the_host(u):
+    return jax.pure_callback(np.square, u, u)
+
+
+on_the_host.defvjp(lambda u: (u * u, u), lambda u, cotangent: (2 * u * cotangent,))
+
+
+def test_terms_that_cannot_be_batched_still_solve_and_new_numbers_compile_nothing():
+    def solve(shift):
+        def f(x):
+            return sum((A[i] @ x - shift * float(B[i])) ** 2 for i in range(60)) + sum(
+                on_the_host(x[i]) for i in range(9)
+            )
+
+        return rhpe.solve(f, None, np.zeros(12)).x
+
+    solve(1.0)
+    with compilations() as seen:
+        x = solve(2.0)
+    assert not seen
+    assert_allclose(x, np.linalg.solve(A[:60].T @ A[:60] + np.diag(np.arange(12) < 9), 2 * B[:60] @ A[:60]), atol=1e-8)

@@ -7,6 +7,7 @@ factor would launch kernels, conjugate gradients stand in.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -76,6 +77,9 @@ class _Factor(NamedTuple):
     scale: Array  # Each unknown's, by which its diagonal entry is of size 1.
 
 
+_WholeSolver = Callable[["General", _Factor, Array], Array]  # With the whole matrix, in the order of elimination.
+
+
 class _Refinement(NamedTuple):
     best: Array
     trial: Array
@@ -116,16 +120,16 @@ class General:
         return take(_joined(jacobian), self.entries)
 
     def solver(self, system: System) -> QuasiDefinite:
-        """With the rows' residuals apart, the caller's own refinement is enough."""
         factor = by_platform(General._factor, General._no_factor, self, system)
 
-        def solve(limit: int, force: Array, residuals: Array) -> tuple[Array, Array]:
-            by_factor = functools.partial(General._refined, limit=limit)
+        def solve(solve_whole: _WholeSolver, force: Array, residuals: Array) -> tuple[Array, Array]:
+            by_factor = functools.partial(General._solved, solve_whole=solve_whole)
             return by_platform(by_factor, _by_products, self, system, factor, *alike((force, residuals), factor))
 
+        # With the rows' residuals apart, the caller's own refinement is enough.
         return QuasiDefinite(
-            lambda force: solve(_REFINEMENTS, force, jnp.zeros_like(system.weights))[0],
-            functools.partial(solve, 1),
+            alone=lambda force: solve(General._refined, force, jnp.zeros_like(system.weights))[0],
+            with_rows=functools.partial(solve, General._once),
         )
 
     def is_definite(self, system: System) -> Array:
@@ -164,30 +168,31 @@ class General:
         shapes = jax.eval_shape(General._factor, self, system)
         return alike(jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes), system)
 
-    def _refined(
-        self, system: System, factor: _Factor, force: Array, residuals: Array, limit: int
+    def _solved(
+        self, system: System, factor: _Factor, force: Array, residuals: Array, solve_whole: _WholeSolver
     ) -> tuple[Array, Array]:
-        """A variable that is eliminated before its stiff rows is what is left of a cancellation, so it is refined."""
         roots = jnp.sqrt(system.weights)
-        goal = take(
-            jnp.pad(jnp.append(force, -roots * residuals), (0, len(self.order) - len(self.positions))), self.order
-        )
+        goal = jnp.pad(jnp.append(force, -roots * residuals), (0, len(self.order) - len(self.positions)))
+        x, scaled = jnp.split(take(solve_whole(self, factor, take(goal, self.order)), self.positions), [len(force)])
+        return x, roots * scaled
+
+    def _once(self, factor: _Factor, goal: Array) -> Array:
+        return sparse_solve(factor.panels, *self.tables[:2], goal)
+
+    def _refined(self, factor: _Factor, goal: Array) -> Array:
+        """A variable that is eliminated before its stiff rows is what is left of a cancellation."""
 
         def correct(old: _Refinement) -> _Refinement:
-            trial = old.trial + sparse_solve(factor.panels, *self.tables[:2], old.residual)
+            trial = old.trial + self._once(factor, old.residual)
             residual = goal - self.matrix.times(factor.matrix, trial)
             size = largest(factor.scale * residual)
             more = (size < old.size / 2) & (size > epsilon(size) ** 0.5 * largest(trial / factor.scale))
-            best = jnp.where((size < old.size) | (old.remaining == limit), trial, old.best)
+            best = jnp.where((size < old.size) | (old.remaining == _REFINEMENTS), trial, old.best)
             return _Refinement(best, trial, residual, size, jnp.where(more, old.remaining - 1, 0))
 
         zeros, unknown = jnp.zeros_like(goal), jnp.full_like(goal[0], jnp.inf)
-        first = _Refinement(zeros, zeros, goal, unknown, jnp.int32(limit))
-        found = (
-            correct(first).trial if limit == 1 else while_loop(lambda state: state.remaining > 0, correct, first).best
-        )
-        x, scaled = jnp.split(take(found, self.positions), [len(force)])
-        return x, roots * scaled
+        first = _Refinement(zeros, zeros, goal, unknown, jnp.int32(_REFINEMENTS))
+        return while_loop(lambda state: state.remaining > 0, correct, first).best
 
 
 def _joined(matrix: Matrix) -> Array:

@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax._analysis.entrywise import polynomial
 from rhpe_jax._native.common.views import View
 from rhpe_jax._native.common.writer import RULES, Writer
 
 _BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510]  # B2, B4 and so on.
 _SHIFTS = 12  # Terms that are summed as they are, before an asymptotic series takes over.
 _FAR, _NODES, _TERMS = 25.0, 32, 20  # For Bessel functions.
-
-
-def _horner(x: Array, coefficients: list[Any]) -> Array:
-    return functools.reduce(lambda higher, coefficient: higher * x + coefficient, reversed(coefficients))
 
 
 def _sinpi(x: Array) -> Array:
@@ -34,7 +31,7 @@ def _digamma(x: Array) -> Array:
     """5.5 and 5.11."""
     positive = jnp.where(x < 0, 1 - x, x)
     far, near = positive + _SHIFTS, (1 / (positive[..., None] + np.arange(_SHIFTS, dtype=x.dtype))).sum(-1)
-    series = _horner(far**-2, [0.0] + [number / (2 * k) for k, number in enumerate(_BERNOULLI, 1)])
+    series = polynomial(far**-2, 0.0, *(number / (2 * k) for k, number in enumerate(_BERNOULLI, 1)))
     value = jnp.log(far) - 0.5 / far - series - near - jnp.where(x < 0, math.pi * _cospi(x) / _sinpi(x), 0)
     return jnp.where((x <= 0) & (x == jnp.round(x)), jnp.nan, value)
 
@@ -89,7 +86,7 @@ def _scaled_bessel(order: int, x: Array) -> Array:
     falls, weights = (part.astype(x.dtype) for part in (-2 * np.sin(angles / 2) ** 2, np.sin(angles) ** (2 * order)))
     near = (weights * jnp.exp(size[..., None] * falls)).mean(-1) * size**order
     ratios = [((2 * k - 1) ** 2 - 4 * order**2) / (8 * k) for k in range(1, _TERMS)]
-    far = _horner(1 / size, np.cumprod([1.0, *ratios]).tolist()) / jnp.sqrt(2 * math.pi * size)
+    far = polynomial(1 / size, *np.cumprod([1.0, *ratios]).tolist()) / jnp.sqrt(2 * math.pi * size)
     return jnp.where(size < _FAR, near, far) * jnp.sign(x) ** order
 
 
