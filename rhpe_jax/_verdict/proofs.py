@@ -71,6 +71,8 @@ def infeasibility(model: Model, point: Point, scales: Scales, allowance: Allowan
         to_bound = jnp.min(jnp.where(downhill, box.distance(point.x), jnp.inf), axis=0, initial=jnp.inf)
         reach = jnp.minimum(to_bound, jnp.where(jnp.abs(slope) <= _cancellation(y) * terms, 10 * extent, jnp.inf))
         lead = inner(y, point.rows) - inner(jnp.abs(y), allowance.rows + 10 * epsilon(y) * row_terms)
+        # A row's value stops at -far, and so does not say how much it takes from y'g.
+        lead = jnp.where(jnp.any((y != 0) & (point.rows == -problem.far)), -jnp.inf, lead)
         holds, is_near = (
             lead > inner(jnp.abs(slope), reach),
             lead > inner(jnp.abs(slope), jnp.minimum(to_bound, extent)),
