@@ -7,6 +7,7 @@ from matplotlib import pyplot
 
 from benchmarks import (
     batched,
+    choice,
     closed_loop,
     counts,
     fresh,
@@ -37,6 +38,7 @@ def draw(speed_ups):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     draw(single.main())
-    for benchmark in (counts, batched, sparse, kinks, fresh, steps, closed_loop, nearly_linear, robustness, fuzz):
+    timings = counts, batched, sparse, kinks, choice, fresh
+    for benchmark in (*timings, steps, closed_loop, nearly_linear, robustness, fuzz):
         jax.clear_caches()
         benchmark.main()
