@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from rhpe_jax._analysis.custom_rules import needs_reverse_mode
 from rhpe_jax._analysis.lifting.selection import Lifts
-from rhpe_jax._api import checks
+from rhpe_jax._api import checks, collectives
 from rhpe_jax._api.kinks import lifted
 from rhpe_jax._api.solution import Note, Solution
 from rhpe_jax._api.tracing import Statement, trace
@@ -116,6 +116,12 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
     max_steps = checks.max_steps(_MAX_STEPS[type(method)] if settings.max_steps is None else settings.max_steps)
     if settings.history and isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With history=True, `max_steps` sets the history's length, so it must be a Python integer.")
+    programs = (each.program.jaxpr for each in (problem.objective, problem.rows))
+    if settings.time_limit is not None and any(map(collectives.named_axes, programs)):
+        raise ValueError(
+            "`time_limit` cannot be honoured where devices share one solve, since their clocks would stop them at "
+            "different steps. Use `max_steps`."
+        )
     inputs = Inputs(
         objective_data=problem.objective.program.data,
         row_data=problem.rows.program.data,

@@ -33,7 +33,8 @@ def has_passed(deadline: Array, after: Any) -> Array:
 
 def _now(after: Any) -> Array:
     """The reading depends on the arrays, so that no compiler can take it earlier or only once."""
-    marks = [leaf.ravel()[0] != 0 for leaf in map(jnp.asarray, jax.tree.leaves(after)) if leaf.size]
+    arrays = map(jnp.asarray, jax.tree.leaves(after))
+    marks = [array.ravel()[0] != 0 for array in arrays if array.size and jnp.issubdtype(array.dtype, jnp.number)]
     return alike(natively(_clock.bind)(jnp.stack(marks)), marks)
 
 

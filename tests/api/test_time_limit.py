@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
 import rhpe_jax as rhpe
@@ -41,6 +42,18 @@ def test_the_clock_moves_on(engine):  # noqa: F811
 
     wait = jax.jit(natively(turns_until))
     assert wait(0.0) == 0 and max(wait(0.2) for _ in range(2)) > 0
+
+
+def test_each_device_has_its_own_limit_unless_they_share_a_solve():
+    def sharded(function, result):
+        mesh = jax.sharding.Mesh(jax.devices()[:2], ("d",))
+        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=PartitionSpec("d"), out_specs=result))
+
+    apart = sharded(lambda seconds: limited(seconds[0]).status[None], PartitionSpec("d"))
+    assert apart(np.array([0.0, 3600])).tolist() == [Status.TIME_LIMIT, Status.SOLVED]
+    together = sharded(lambda part: limited(1.0, lambda x: lax.psum(to_twos(x - part), "d")).x, PartitionSpec())
+    with pytest.raises(ValueError, match="devices share one solve"):
+        together(np.ones(2))
 
 
 def test_where_there_is_no_clock_it_raises(without_interpreter):

@@ -43,13 +43,8 @@ CALLS_AND_RULES = frozenset(
 )
 
 
-_PASSING = CALLS_AND_RULES | {
-    "while",
-    "cond",
-    "scan",
-    "custom_linear_solve",
-    "rhpe_native",
-}  # They only hand values on.
+# These only hand values on.
+_PASSING = CALLS_AND_RULES | {"while", "cond", "scan", "custom_linear_solve", "rhpe_native"}
 
 
 def is_complex(array: Any) -> bool:
