@@ -2,8 +2,8 @@
 
 Pass a folder of NPZ files. Each states: minimise c'x with lower <= x <= upper and A x + b in a product of cones. It has
 `c`, `b`, `lower`, `upper`, A's `data`, `indices` and `indptr` by rows, the known `status` and `value`, and the cones in
-the order of the rows: the counts `zero` and `nonnegative`, the sizes `second_order`, and the orders `semidefinite`,
-whose matrices are stored whole. Files with exponential or power cones are left out.
+the order of the rows: the counts `zero` and `nonnegative`, the sizes `second_order`, the orders `semidefinite`, whose
+matrices are stored whole, the count `exponential`, and the exponents `power`.
 """
 
 import argparse
@@ -28,20 +28,30 @@ VERDICTS = {cp.OPTIMAL: "SOLVED", cp.INFEASIBLE: "INFEASIBLE", cp.UNBOUNDED: "UN
 def load(path):
     p = types.SimpleNamespace(**{name: array[()] for name, array in np.load(path).items()})
     A, p.blocks, first = csr_array((p.data, p.indices, p.indptr), (p.b.size, p.c.size)), [], 0
-    runs = [(p.zero,), (p.nonnegative,)]
-    runs += [(count, size) for size, count in zip(*np.unique_counts(p.second_order), strict=True)]
-    runs += [(count, order, order) for order, count in zip(*np.unique_counts(p.semidefinite), strict=True)]
-    for shape in runs:
-        rows = slice(first, first := first + np.prod(shape))
-        p.blocks.append((A[rows], p.b[rows], tuple(map(int, shape))))
+    runs = [("zero", p.zero), ("nonnegative", p.nonnegative)]
+    runs += [("second_order", count, size) for size, count in zip(*np.unique_counts(p.second_order), strict=True)]
+    runs += [("semidefinite", count, n, n) for n, count in zip(*np.unique_counts(p.semidefinite), strict=True)]
+    for kind, *shape in [*runs, ("exponential", p.exponential, 3), ("power", p.power.size, 3)]:
+        if size := np.prod(shape):
+            rows = slice(first, first := first + size)
+            p.blocks.append((kind, A[rows], p.b[rows], tuple(map(int, shape))))
     return p
 
 
-def _shortfall(u, xp):
-    """By how much each member of a batch misses its cone."""
-    if u.ndim == 3:
-        return -xp.linalg.eigvalsh(u)[:, 0]
-    return -u if u.ndim == 1 else xp.linalg.norm(u[:, 1:], axis=1) - u[:, 0]
+def _shortfall(p, kind, u):
+    """By how much each member of a batch misses its cone. The last two kinds are moved inwards until they meet it."""
+    if kind in ("zero", "nonnegative"):
+        return abs(u) if kind == "zero" else -u
+    if kind in ("second_order", "semidefinite"):
+        return np.linalg.norm(u[:, 1:], axis=1) - u[:, 0] if kind == "second_order" else -np.linalg.eigvalsh(u)[:, 0]
+    moves = np.r_[0, np.logspace(-16, 4, 201)][:, None]
+    with np.errstate(all="ignore"):
+        if kind == "power":
+            inside = (u[:, 0] + moves) ** p.power * (u[:, 1] + moves) ** (1 - p.power) >= abs(u[:, 2])
+        else:
+            x, y, z = u[:, 0] - moves, u[:, 1] + moves, u[:, 2] + moves
+            inside = (y > 0) & (x <= y * np.log(z / y))
+    return np.where(inside, moves, np.inf).min(0)
 
 
 def solver(p):
@@ -51,10 +61,18 @@ def solver(p):
         matrix = BCOO.from_scipy_sparse(A)
         return lambda x: (matrix @ x + b).reshape(shape)
 
-    eq, *cones = (affine(*block) if block[1].size else None for block in p.blocks)
+    stated = {
+        "nonnegative": jnp.negative,
+        "second_order": lambda u: rhpe.Cone.second_order(u[:, 0], u[:, 1:]),
+        "semidefinite": rhpe.Cone.semidefinite,
+        "exponential": lambda u: rhpe.Cone.exponential(*u.T),
+        "power": lambda u: rhpe.Cone.power(*u.T, p.power),
+    }
+    blocks = [(kind, affine(*block)) for kind, *block in p.blocks]
+    eq = next((rows for kind, rows in blocks if kind == "zero"), None)
     return lambda x0, **settings: rhpe.solve(
         lambda x: p.c @ x,
-        lambda x: [_shortfall(cone(x), jnp) for cone in cones if cone],
+        lambda x: [stated[kind](rows(x)) for kind, rows in blocks if kind != "zero"],
         x0,
         eq=eq,
         bounds=(p.lower, p.upper) if np.isfinite([p.lower, p.upper]).any() else None,
@@ -64,10 +82,9 @@ def solver(p):
 
 def error(p, x):
     """In the value, and in feasibility beside the size of the rows' terms."""
-    (A, b, _), *cones = p.blocks
-    broken = [abs(A @ x + b), p.lower - x, x - p.upper]
-    broken += [_shortfall((A @ x + b).reshape(shape), np) for A, b, shape in cones]
-    terms = max(np.max(abs(A) @ abs(x), initial=0) for A, _, _ in p.blocks)
+    broken = [p.lower - x, x - p.upper]
+    broken += [_shortfall(p, kind, (A @ x + b).reshape(shape)) for kind, A, b, shape in p.blocks]
+    terms = max(np.max(abs(A) @ abs(x)) for _, A, _, _ in p.blocks)
     return max(abs(p.c @ x - p.value) / (1 + abs(p.value)), np.concatenate(broken).max() / (1 + terms))
 
 
@@ -75,12 +92,16 @@ def clarabel(p):
     """A run that gives its verdict with its iterations, and the seconds that it reports."""
     x, (low, high) = cp.Variable(p.c.size), np.isfinite([p.lower, p.upper])
     constraints = [x[low] >= p.lower[low]] * int(low.any()) + [x[high] <= p.upper[high]] * int(high.any())
-    for place, (A, b, shape) in enumerate(p.blocks):
-        u = cp.reshape(A @ x + b, (shape[0], -1), order="C") if b.size else None
-        if len(shape) == 3:
-            constraints += [cp.reshape(u[k], shape[1:], order="C") >> 0 for k in range(shape[0])]
-        elif u is not None:
-            constraints.append(cp.SOC(u[:, 0], u[:, 1:], axis=1) if len(shape) == 2 else u >= 0 if place else u == 0)
+    stated = {
+        "zero": lambda u, _: [u == 0],
+        "nonnegative": lambda u, _: [u >= 0],
+        "second_order": lambda u, _: [cp.SOC(u[:, 0], u[:, 1:], axis=1)],
+        "semidefinite": lambda u, shape: [cp.reshape(u[k], shape[1:], order="C") >> 0 for k in range(shape[0])],
+        "exponential": lambda u, _: [cp.ExpCone(u[:, 0], u[:, 1], u[:, 2])],
+        "power": lambda u, _: [cp.PowCone3D(u[:, 0], u[:, 1], u[:, 2], p.power)],
+    }
+    for kind, A, b, shape in p.blocks:
+        constraints += stated[kind](cp.reshape(A @ x + b, (shape[0], -1), order="C"), shape)
     twin = cp.Problem(cp.Minimize(p.c @ x), constraints)
 
     def run():
@@ -98,8 +119,7 @@ def main(folder, pattern):
     print_header("Conic programs", "problem", *columns)
     ratios, right, total = [], 0, 0
     for path in sorted(Path(folder).glob(f"{pattern}.npz")):
-        if (p := load(path)).exponential or p.power.size:
-            continue
+        p = load(path)
         ours = functools.partial(timed, jax.jit(solver(p)), np.zeros(p.c.size))
         first, (results, seconds) = ours()[1], interleaved({"rhpe": ours, "Clarabel": clarabel(p)}, rounds=2)
         sol, (theirs, iterations), speed_up = *results.values(), seconds["Clarabel"] / seconds["rhpe"]

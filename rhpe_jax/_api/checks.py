@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._api.arguments import is_pandas, map_in_order, to_numpy
+from rhpe_jax._api.cones import Cone, stated
 from rhpe_jax._core.layout import Layout
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._outer.methods import Adaptive, Certified, Method
@@ -93,7 +94,11 @@ def _aligned(name: str, limit: Any, start: Any) -> Any:
 def output(name: str, result: Any) -> Any:
     if result is None:
         raise TypeError(f"`{name}` returned None. Add the missing `return`.")
-    for leaf in jax.tree.leaves(result):
+    if name != "g" and stated(result):
+        raise TypeError(f"`{name}` returned a Cone, which is a constraint that only `g` may return.")
+    for leaf in jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Cone)):
+        if isinstance(leaf, Cone):
+            continue
         _check_type(f"The result of `{name}`", leaf)
         if name != "eq" and jnp.iscomplexobj(leaf):
             raise TypeError(

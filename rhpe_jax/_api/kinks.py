@@ -58,7 +58,7 @@ def lifted(traced: Traced, lifts: Lifts, has_bounds: bool) -> Lifted:
         data_count=len(data),
         variables=layouts.x.size,
         inequalities=layouts.g.size,
-        equalities=layouts.eq.size,
+        other_rows=jaxprs[1].outvars[0].aval.size - layouts.g.size,
         added_rows=found.inequalities,
         suspects=found.suspects,
     )

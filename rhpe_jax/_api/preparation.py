@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from rhpe_jax._analysis.custom_rules import needs_reverse_mode
 from rhpe_jax._analysis.lifting.selection import Lifts
-from rhpe_jax._api import checks, collectives
+from rhpe_jax._api import checks, collectives, cones
 from rhpe_jax._api.kinks import lifted
 from rhpe_jax._api.solution import Note, Solution
 from rhpe_jax._api.tracing import Statement, trace
@@ -88,6 +88,8 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
         checks.method(settings.method, layouts.g, dtype),
         checks.bounds(statement.bounds, statement.x0, layouts.x, dtype),
     )
+    if layouts.with_cones and isinstance(method, Certified):
+        raise ValueError("`Certified` is for smooth constraints, and `g` states a Cone. Use `Adaptive`.")
     problem = lifted(traced, lifts if isinstance(method, Adaptive) else Lifts.NONE, bool(sides))
     added_rows = problem.lifting.added_rows if problem.lifting else 0
     variables = problem.objective.program.jaxpr.invars[-1].aval.size
@@ -102,7 +104,8 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
         bounds_are_rows=isinstance(method, Certified),
         reverse_only=reverse_only,
         axes=traced.axes,
-        further_cones=problem.cones,
+        further_cones=traced.cones + problem.cones,
+        stated_rows=sum(cone.size for cone in traced.cones),
         lifted_variables=variables - layouts.x.size,
         lifted_inequalities=added_rows,
     )
@@ -150,7 +153,10 @@ def _warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) ->
         return None
     if not isinstance(earlier, Solution):
         raise TypeError(f"`warm_start` must be a Solution, but is a {type(earlier).__name__}. Pass a point as `x0`.")
-    for name, layout in (("x", layouts.x), ("y", layouts.g), ("y_eq", layouts.eq)):
+    of_y = layouts.g
+    if whole := layouts.with_cones:
+        of_y = Layout.of(cones.bare(whole.unflatten(np.zeros(whole.size, np.float32))))
+    for name, layout in (("x", layouts.x), ("y", of_y), ("y_eq", layouts.eq)):
         if (given := Layout.of(getattr(earlier, name))) != layout:
             raise ValueError(
                 f"`warm_start.{name}` has shape {given}, but this problem needs {layout}. "
@@ -172,7 +178,7 @@ def flat_inputs(plan: Plan, layouts: Layouts, inputs: Inputs) -> tuple[Data, Con
         data, x = lax.stop_gradient((inputs.objective_data, Box(limits[:, : x.size], structure.sides).clip(x)))
         return plan.lifting.first_point(data, x)
 
-    warm = None if inputs.warm_start is None else _warm(plan, inputs.warm_start, x)
+    warm = None if inputs.warm_start is None else _warm(plan, layouts, inputs.warm_start, x)
     warm = None if warm is None else warm._replace(x=with_lifted(choose(warm.is_usable, warm.x, x)))
     controls = Controls(with_lifted(x), y, warm, inputs.method, inputs.tolerances, inputs.max_steps, inputs.time_limit)
     return Data(inputs.objective_data, inputs.row_data, vary(limits, structure.axes)), vary(controls, structure.axes)
@@ -183,10 +189,11 @@ def memory(plan: Plan, result: Result) -> Array:
     return flatten((plan.lifting and plan.lifting.split_rows(result.y)[1], result.progress), result.x.dtype)
 
 
-def _warm(plan: Plan, old: WarmStart, x0: Array) -> Warm:
+def _warm(plan: Plan, layouts: Layouts, old: WarmStart, x0: Array) -> Warm:
     structure, lifting, dtype = plan.structure, plan.lifting, x0.dtype
     x, y_bounds = flatten(old.x, dtype), jnp.zeros_like(x0) if old.y_bounds is None else flatten(old.y_bounds, dtype)
-    y = structure.join_multipliers(flatten((old.y, old.y_eq), dtype), y_bounds)
+    of_g, of_cones = cones.multiplier_rows(layouts.with_cones, old.y, dtype) if layouts.with_cones else (old.y, None)
+    y = structure.join_multipliers(flatten((of_g, old.y_eq, of_cones), dtype), y_bounds)
     sizes = structure.row_count - y.size, structure.variables, structure.row_count, saved_size(structure.variables)
     # Another problem of the same shapes may have had other kinks.
     fits = old.memory.shape == (sum(sizes),)

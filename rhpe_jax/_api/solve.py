@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from rhpe_jax._analysis.lifting.selection import Lifts
 from rhpe_jax._analysis.meshes import staged
+from rhpe_jax._api import cones
 from rhpe_jax._api.arguments import in_order_of
 from rhpe_jax._api.preparation import Inputs, Settings, flat_inputs, memory, prepare
 from rhpe_jax._api.solution import Note, Report, Solution
@@ -165,17 +166,21 @@ def _unflattened(layout: Layout, flat: Array) -> Any:
 def _solution(plan: Plan, layouts: Layouts, result: Result) -> Solution:
     structure = plan.structure
     y, y_eq, y_bounds = structure.split_multipliers(result.y, result.y_bounds)
+    y = _unflattened(layouts.g, y)
+    if layouts.with_cones:
+        first = structure.inequalities + structure.equalities
+        y = cones.multipliers(layouts.with_cones, y, result.y[first : first + structure.stated_rows])
     report = Report(result.residuals, layouts.x.unflatten(result.direction), *result.certificates)
     return Solution(
         x=_unflattened(layouts.x, result.x),
         value=result.value,
-        y=_unflattened(layouts.g, y),
+        y=y,
         y_eq=_unflattened(layouts.eq, y_eq),
         y_bounds=_unflattened(layouts.x, y_bounds) if structure.sides else None,
         status=result.status,
         history=result.history,
         _counts=jnp.stack(result.stats),
-        _packed_report=flatten(report, y.dtype),
+        _packed_report=flatten(report, result.x.dtype),
         _report_layout=Layout.of(report),
         _note=Note(plan.backend.summary),
         _memory=memory(plan, result),

@@ -23,10 +23,11 @@ from rhpe_jax._analysis.powers import with_flat_zeros
 from rhpe_jax._analysis.refs import without_refs
 from rhpe_jax._analysis.rewriting import split
 from rhpe_jax._analysis.rolling import rolled
-from rhpe_jax._api import arguments, checks, collectives
+from rhpe_jax._api import arguments, checks, collectives, cones
+from rhpe_jax._core.cones.cone import Cone
 from rhpe_jax._core.control_flow import alike, vary
 from rhpe_jax._core.layout import Layout, Layouts, flatten
-from rhpe_jax._core.problem import CONSTANT, GENERAL, Function
+from rhpe_jax._core.problem import AFFINE, CONSTANT, GENERAL, Function
 from rhpe_jax._core.settings import own_settings
 
 UserFunction = Callable[..., Any]
@@ -64,6 +65,7 @@ class Traced(NamedTuple):
     objective: Trace
     rows: Trace
     layouts: Layouts
+    cones: tuple[Cone, ...]  # Those that g states. Their rows follow those of eq.
     dtype: Any
     axes: frozenset[Any]  # Those of an enclosing `shard_map` over which the answer varies.
 
@@ -89,7 +91,10 @@ def trace(statement: Statement, dtype: Any, axes: frozenset[Any]) -> Traced:
 
     def rows(args: tuple[Any, ...], flat: Array) -> Array:
         point = unflatten(flat)
-        g, eq = (flatten(call(name, point, args), dtype) for name in ("g", "eq"))
+        result, eq = call("g", point, args), flatten(call("eq", point, args), dtype)
+        with own_settings():
+            g, outputs["cones"], in_cones = cones.as_rows(result, dtype)
+        outputs["plain"], eq = jax.typeof(g), jnp.concatenate([eq, in_cones]) if in_cones.size else eq
         return alike(jnp.concatenate([g, eq]) if g.size and eq.size else eq if eq.size else g, flat)
 
     point = vary(jnp.zeros(x.size, dtype), axes) if axes else jax.ShapeDtypeStruct((x.size,), dtype)
@@ -101,9 +106,25 @@ def trace(statement: Statement, dtype: Any, axes: frozenset[Any]) -> Traced:
     found = jnp.dtype(jnp.float32 if rounds else dtype), axes.union(*varying)
     if found != (dtype, axes):
         return trace(statement, *found)
-    layouts = Layouts(x, Layout.of(outputs["g"]), Layout.of(outputs["eq"]))
+    g, eq = Layout.of(outputs["g"]), Layout.of(outputs["eq"])
+    layouts = Layouts(x, Layout.of(outputs["plain"]), eq, g) if cones.stated(outputs["g"]) else Layouts(x, g, eq, None)
+    if outputs["cones"]:
+        _check_cones(traces[1].program.jaxpr, layouts.g.size, layouts.eq.size)
     objective_trace, row_trace = (_with_one_x(each, point, axes) for each in traces)
-    return Traced(objective_trace, row_trace, layouts, dtype, axes)
+    return Traced(objective_trace, row_trace, layouts, outputs["cones"], dtype, axes)
+
+
+def _check_cones(jaxpr: Any, inequalities: int, equalities: int) -> None:
+    """The rows were joined as (g, (eq, cones)), so the cones' own are an input of the last joins."""
+    (rows,), made_by = jaxpr.outvars, {v: equation for equation in jaxpr.eqns for v in equation.outvars}
+    size = rows.aval.size - inequalities - equalities
+    while rows in made_by and rows.aval.size > size:
+        rows = made_by[rows].invars[-1]
+    if degree(jaxpr.replace(outvars=[rows])) > AFFINE:
+        raise ValueError(
+            "The arguments of a Cone must be affine in x. Give each curved term a variable of its own, and bound the "
+            "term by that variable in another entry of `g`."
+        )
 
 
 def _trace_one(function: Callable[[Any, Array], Array], args: tuple[Any, ...], point: Any) -> Trace:

@@ -48,5 +48,6 @@ def flatten(tree: Any, dtype: Any) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Layouts:
     x: Layout
-    g: Layout
+    g: Layout  # Its plain rows alone, if it states cones.
     eq: Layout
+    with_cones: Layout | None  # Then this is all that it returns.

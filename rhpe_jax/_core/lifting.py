@@ -32,7 +32,7 @@ class Lifting:
     data_count: int
     variables: int  # These are the user's.
     inequalities: int
-    equalities: int
+    other_rows: int  # Those of eq and of stated cones.
     added_rows: int  # The plain ones.
     suspects: tuple[Suspect, ...]
 
@@ -51,7 +51,7 @@ class Lifting:
 
     def split_rows(self, rows: Array) -> tuple[Array, Array]:
         """The user's, and the added ones."""
-        g, plain, eq, cones = jnp.split(rows, np.cumsum([self.inequalities, self.added_rows, self.equalities]))
+        g, plain, eq, cones = jnp.split(rows, np.cumsum([self.inequalities, self.added_rows, self.other_rows]))
         # Not `jnp.append`: on two empty arrays it makes XLA fail to bind the LAPACK calls in the same function.
         return jnp.concatenate([g, eq]), jnp.concatenate([plain, cones])
 

@@ -13,9 +13,9 @@ from jax.extend import core
 
 from rhpe_jax._core.arrays import LinearMap, every
 from rhpe_jax._core.box import Box
-from rhpe_jax._core.cones.cone import Basis, Cone
+from rhpe_jax._core.cones.cone import Cone
 from rhpe_jax._core.cones.plain import Plain
-from rhpe_jax._core.cones.product import Cones
+from rhpe_jax._core.cones.product import Cones, Weights
 from rhpe_jax._core.control_flow import shared
 
 # Degrees as a polynomial in x. GENERAL stands for everything else.
@@ -71,7 +71,8 @@ class Structure:
     bounds_are_rows: bool
     reverse_only: bool  # Whether a `custom_vjp` rules forward mode out.
     axes: frozenset[Any]  # Those of an enclosing `shard_map` over which the answer varies.
-    further_cones: tuple[Cone, ...] = ()  # Their rows come last.
+    further_cones: tuple[Cone, ...] = ()  # Their rows come last,
+    stated_rows: int = 0  # and the first of those are the user's.
     lifted_variables: int = 0  # These come last too,
     lifted_inequalities: int = 0  # and these are the last of the inequalities.
 
@@ -82,7 +83,8 @@ class Structure:
     @property
     def is_lifted_row(self) -> np.ndarray:
         place = self.inequalities - np.arange(self.row_count)
-        return ((place > 0) & (place <= self.lifted_inequalities)) | ~self.cones.is_plain
+        in_lifted_cone = (-place >= self.equalities + self.stated_rows) & (not self.bounds_are_rows)
+        return ((place > 0) & (place <= self.lifted_inequalities)) | in_lifted_cone
 
     @property
     def cones(self) -> Cones:
@@ -219,28 +221,26 @@ class Problem:
         return jnp.where(self.is_equality, y, self.cones.project(y))
 
     def excess(self, rows: Array, slacks: Array | None) -> Array:
-        """The rows' violations. Slacks that lie in the cones give a bound on those, with no decomposition."""
+        """The rows' violations, or with slacks that lie in the cones, a bound on them that is quicker to find."""
         if slacks is None:
             return self.project_dual(rows)
-        return jnp.where(self.is_equality, rows, jnp.where(self.cones.is_plain, jnp.maximum(rows, 0.0), rows + slacks))
+        return jnp.where(self.is_equality, rows, self.cones.violations(rows, slacks))
 
-    def face(self, shifted: Array, metric: Array) -> tuple[Basis, Array]:
+    def face(self, shifted: Array, metric: Array) -> Weights:
         """Near an answer, where `shifted` is y + metric * rows: how far the rows give way to a change in y.
 
-        That inverse weight is 0 for an active row and infinite for a slack one. In a cone it is finite between an
-        active eigenvalue and a slack one, by the divided difference of the projection.
+        That inverse weight is 0 for an active row and infinite for a slack one. It is finite where a cone is curved.
         """
-        basis = self.cones.basis(shifted)
-        inverse_weights = jnp.where(self.is_equality | (basis.first > 0), 0.0, jnp.inf).astype(shifted.dtype)
-        if self.cones.are_plain:
-            return basis, inverse_weights
-        high, low = jnp.maximum(basis.first, basis.second), jnp.minimum(basis.first, basis.second)
-        between = (high > 0) & (low <= 0)
-        return basis, jnp.where(between, -low / jnp.where(between, high * metric, 1.0), inverse_weights)
+        inverse_weights, basis = self.cones.face(shifted)
+        return Weights(jnp.where(self.is_equality, 0.0, inverse_weights / metric), basis)
 
-    def face_at_answer(self, y: Array, rows: Array, metric: Array) -> tuple[Basis, Array]:
-        """A plain row with no multiplier is slack, even if round-off has broken it."""
-        return self.face(y + metric * jnp.where(self.cones.is_plain, -jnp.abs(rows), rows), metric)
+    def face_at_answer(self, y: Array, rows: Array, metric: Array) -> Weights:
+        """A row with no multiplier is slack, even if round-off has broken it."""
+        return self.face(y + metric * jnp.where(self.released(rows > 0), -rows, rows), metric)
+
+    def released(self, holds: Array) -> Array:
+        """Of the rows for which a test holds, the inequalities that can leave the active set alone."""
+        return self.cones.released(holds & ~self.is_equality)
 
     def hessian_weights(self, y: Array) -> Array:
         """The rows' weights in the Hessian. An equality is affine, so it has none."""

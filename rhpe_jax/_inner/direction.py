@@ -5,7 +5,7 @@ With the slacks and the bounds' multipliers eliminated, it solves the quasi-defi
     [ H + D + 1/lambda    J'              ] [dx]     [dual residual  ]
     [ J                   -(C + 1/lambda) ] [dy] = - [primal residual].
 
-H is the Hessian of the Lagrangian, D is each bound's multiplier over its slack, and C is the Nesterov-Todd scaling of
+H is the Hessian of the Lagrangian, D is each bound's multiplier over its slack, and C is the cones' scaling of
 the rows. What is factored is H + D + rho + J' (C + delta)^-1 J, with rho and delta at least 1/lambda. Each solve takes
 the true system's residual at an earlier direction, so iterative refinement removes both them and the factor's errors.
 """
@@ -50,8 +50,8 @@ class Errors(NamedTuple):
 class Targets(NamedTuple):
     """What an interior-point step aims at."""
 
-    rows: Array  # Each multiplier times its slack,
-    bounds: Array  # and the same for the bounds.
+    slacks: Array  # Those of the rows, if their multipliers stayed as they are.
+    bounds: Array  # Each bound's multiplier times its slack.
     second_order: Array  # The part of each row's change that the Jacobian will miss.
 
 
@@ -68,11 +68,11 @@ class NewtonSystem:
         self.scaling = problem.cones.scaling(
             *(jnp.where(self.paired, part, inside) for part in (point.y, iterate.slacks))
         )
-        # An active-set step's basis is that of the shifted multipliers, and another's that of the scaling point.
-        basis, on_face = problem.face(
-            jnp.where(self.paired & ~problem.cones.is_plain, self.scaling.point, shifted), scales.metric_y
+        self._inverse_weights, basis = problem.cones.if_needed(
+            active_set,
+            lambda: problem.face(shifted, scales.metric_y),
+            Weights(jnp.where(problem.is_equality, 0.0, self.scaling.inverse_weights), self.scaling.frame),
         )
-        self._inverse_weights = jnp.where(self.paired, self.scaling.inverse_weights(basis.first, basis.second), on_face)
         self._delta = jnp.maximum(iterate.regularisation / scales.metric_y - 1 / prox.step_y, 0.0)
         self._weights = Weights(1 / (1 / prox.step_y + self._delta + self._inverse_weights), basis)
 
@@ -103,7 +103,7 @@ class NewtonSystem:
     def refined(self, guess: Direction, targets: Targets) -> Direction:
         problem, jacobian, iterate, prox = self._model.problem, self._model.jacobian, self._iterate, self._prox
         point, box, basis = iterate.point, problem.box, self._weights.basis
-        wanted_slacks = jnp.where(self.paired, self.scaling.slack_for(targets.rows), 0.0)
+        wanted_slacks = jnp.where(self.paired, targets.slacks, 0.0)
         # The multipliers become `kept` plus a change. In the basis, that is the weights times the rows' residuals.
         kept = jnp.where(self.paired | problem.is_equality, point.y, 0.0)
         residual = point.rows + targets.second_order - (kept - prox.centre_y) / prox.step_y + wanted_slacks

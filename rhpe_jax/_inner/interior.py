@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpe_jax._core.arrays import choose, count, largest, total
+from rhpe_jax._core.cones.plain import split
 from rhpe_jax._core.problem import Point, Problem
-from rhpe_jax._inner.subproblem import Exit, Iterate, Phase, Request, pair_count, split
+from rhpe_jax._inner.subproblem import Exit, Iterate, Phase, Request, pair_count
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import conditions
 from rhpe_jax._measures.scales import Scales
@@ -33,9 +34,12 @@ def first_iterate(model: Model, start: Point, request: Request, scales: Scales, 
     wanted = jnp.minimum(jnp.maximum(gap, scales.value * error**2), request.barrier_ceiling)
     barrier = jnp.where(request.active_set, 0.0, jnp.maximum(request.barrier, wanted))
 
-    basis = problem.cones.basis(start.y - scales.metric_y * slacks)
-    y, slacks = (problem.cones.assemble(basis, part) for part in split(basis.first, scales.metric_y, barrier))
     stays = request.active_set | (request.phase == Phase.RESUMED)
+    y, slacks = problem.cones.if_needed(
+        ~stays,
+        lambda: problem.cones.centred(start.y - scales.metric_y * slacks, scales.metric_y, barrier)[:2],
+        (start.y, slacks),
+    )
     point = start._replace(y=jnp.where(problem.is_equality | stays | request.searched, start.y, boost * y))
     dj, pushes = jacobian.zero_derivative(), jnp.zeros_like(box.limits)
     if box.sides:

@@ -50,9 +50,9 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         def given(slacks: Array | None) -> tuple[Array, Array]:
             return psi(problem, prox, new.point, slacks), residuals.error(problem, new.point, scales, allowance, slacks)
 
-        if request.searched or not problem.cones.are_costly:
+        if request.searched or problem.cones.is_polyhedral:
             return given(None)
-        return when(active_set, lambda: given(None), given(new.slacks))
+        return problem.cones.if_needed(active_set, lambda: given(None), given(new.slacks))
 
     def newton_step(old: Iterate) -> Iterate:
         if request.searched:
@@ -128,10 +128,7 @@ def _good_enough(
 def _system(model: Model, iterate: Iterate, prox: Prox, request: Request, scales: Scales) -> NewtonSystem:
     problem, point, proving = model.problem, iterate.point, request.phase == Phase.FARKAS
     # A proof accepts the rows as they are. Its steps move x and y only to cancel the slope of y'g.
-    if problem.cones.are_costly:
-        rows = when(proving, lambda: point.rows - problem.project_dual(point.rows), point.rows)
-    else:
-        rows = point.rows - jnp.where(proving, problem.project_dual(point.rows), 0.0)
+    rows = problem.cones.if_needed(proving, lambda: point.rows - problem.project_dual(point.rows), point.rows)
     iterate = iterate._replace(point=point._replace(rows=jnp.where(proving, 0.0, point.rows)))
     return NewtonSystem(model, iterate, prox, request.active_set, point.y + scales.metric_y * rows, scales)
 
@@ -154,4 +151,4 @@ def _is_wild(direction: Direction, request: Request, scales: Scales) -> Array:
 def _is_valid(problem: Problem, old: Point, new: Point) -> Array:
     """A step with a wrong active set leaves the box, or gives a row a negative multiplier."""
     inside = problem.box.distance(new.x) >= -epsilon(new.x) * (jnp.abs(old.x) + jnp.abs(new.x))
-    return every(problem.is_equality | ~problem.cones.is_plain | (new.y >= 0), inside)
+    return every(~problem.released(~(new.y >= 0)), inside)

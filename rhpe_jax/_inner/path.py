@@ -54,8 +54,7 @@ def predicted_and_corrected(
 
     def targets_at(mu: Array) -> Targets:
         mu = jnp.maximum(mu, jnp.minimum(now, epsilon(mu) ** 2 * scales.value))  # Or it could underflow.
-        rows = mu * problem.cones.identity.astype(mu.dtype)
-        return Targets(rows, mu + jnp.zeros_like(system.slack), jnp.zeros_like(rows))
+        return Targets(mu * system.scaling.centre, mu + jnp.zeros_like(system.slack), jnp.zeros_like(point.y))
 
     def corrected(predictor: Step) -> Targets:
         (direction, length, dual_length), closing = predictor, -problem.box.outward * predictor.direction.x
@@ -67,7 +66,7 @@ def predicted_and_corrected(
         # A short predictor says little about what it left out.
         trust = jnp.minimum(1.0, length * dual_length / PARAMETERS.short_step)
         return Targets(
-            rows=centred.rows - trust * system.scaling.cross(direction.y, direction.slacks),
+            slacks=centred.slacks - trust * system.scaling.correction(direction.y, direction.slacks),
             bounds=centred.bounds - trust * direction.bound_multipliers * closing,
             second_order=length**2 / 2 * direction.row_curvature,
         )
@@ -96,7 +95,7 @@ def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction
 
     A point that has come too near a curved boundary is slow to leave it. There the steps stop sooner, and are equal.
     """
-    share = PARAMETERS.to_boundary[not problem.cones.are_plain]
+    share = PARAMETERS.to_boundary[not problem.cones.is_polyhedral]
 
     def length(of_rows: Array, of_bounds: Array) -> Array:
         falls = (
@@ -108,4 +107,4 @@ def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction
     of_y, of_slacks = system.scaling.shrinkage(direction.y, direction.slacks)
     primal = length(of_slacks, -problem.box.outward * direction.x / system.slack)
     step = Step(direction, primal, length(of_y, direction.bound_multipliers / iterate.bound_multipliers))
-    return step if problem.cones.are_plain else Step(direction, step.shorter, step.shorter)
+    return step if problem.cones.is_polyhedral else Step(direction, step.shorter, step.shorter)

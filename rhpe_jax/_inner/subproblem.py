@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import inner, tiny, total
+from rhpe_jax._core.arrays import inner, total
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import JacobianDerivative
 from rhpe_jax._measures.scales import Scales
@@ -127,41 +127,25 @@ def psi(problem: Problem, prox: Prox, point: Point, slacks: Array | None = None)
 
     x, y = prox.centre_x - prox.step_x * point.lagrangian_gradient, prox.shifted_rows(point.rows)
     landing = problem.excess(y, None if slacks is None else prox.step_y * slacks)
-    dual = part(point.y, y, landing, prox.step_y)
-    if slacks is not None:
-        bound = (point.y - landing) * ((point.y - landing) / prox.step_y) + 2 * point.y * slacks
-        dual = jnp.where(problem.cones.is_plain, dual, bound)
+    dual = (point.y - landing) * ((point.y - landing) / prox.step_y) + 2 * point.y * ((landing - y) / prox.step_y)
+    dual = part(point.y, y, landing, prox.step_y) if slacks is None else dual
     return total(part(point.x, x, problem.box.clip(x), prox.step_x), dual)
-
-
-def split(shifted: Array, step: Array, barrier: Array) -> tuple[Array, Array]:
-    """A multiplier and a slack whose product is `barrier`, and for which `shifted` is multiplier - step * slack.
-
-    With no barrier they are its positive and negative parts.
-    """
-    # Roots and a quotient, since the squares could overflow and the difference would cancel.
-    root = jnp.sqrt(step) * jnp.sqrt(barrier)
-    size = jnp.abs(shifted) / 2 + root + tiny(shifted)
-    share = root / size
-    large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
-    small, positive = root * (root / large), shifted > 0
-    return jnp.where(positive, large, small), jnp.where(positive, small, large) / step
 
 
 def phi(problem: Problem, prox: Prox, point: Point, barrier: Array, direction: Array) -> tuple[Array, Array]:
     """The proximal augmented Lagrangian with the barrier, and its slope along `direction`."""
     box, pull = problem.box, prox.pull(point.x)
-    basis, slack = problem.cones.basis(prox.shifted_rows(point.rows)), box.slack(point.x)
-    multipliers = jnp.where(problem.is_equality, basis.first, split(basis.first, prox.step_y, barrier)[0])
-    barriers = barrier * jnp.log(jnp.where(problem.is_equality, 1.0, multipliers + tiny(multipliers)))
-    by_row = jnp.where(problem.cones.is_eigenvalue, multipliers * (multipliers / prox.step_y) / 2 + barriers, 0.0)
+    shifted, slack = prox.shifted_rows(point.rows), box.slack(point.x)
+    centred = problem.cones.centred(shifted, prox.step_y, barrier)
+    y = jnp.where(problem.is_equality, shifted, centred.y)
+    by_row = y * (y / prox.step_y) / 2 + jnp.where(problem.is_equality, 0.0, barrier * centred.logarithms)
     by_variable = (point.x - prox.centre_x) * pull / 2 - barrier * box.both(jnp.log(slack))
     pushes = barrier * box.net(box.is_bound / slack)
-    gradient = point.gradient + pull + problem.pull_back(point.x, problem.cones.assemble(basis, multipliers)) + pushes
+    gradient = point.gradient + pull + problem.pull_back(point.x, y) + pushes
     return point.value + total(by_row, by_variable), inner(gradient, direction)
 
 
 def pair_count(problem: Problem) -> Array:
-    """How many complementary pairs share the barrier."""
-    pairs = int((~problem.is_equality & problem.cones.is_eigenvalue).sum()) + jnp.sum(problem.box.is_bound)
+    """How many complementary pairs share the barrier: its degree."""
+    pairs = round(~problem.is_equality @ problem.cones.identity**2) + jnp.sum(problem.box.is_bound)
     return jnp.maximum(pairs, 1).astype(problem.limits.dtype)

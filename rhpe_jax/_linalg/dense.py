@@ -117,7 +117,7 @@ class JacobianMatrix:
     def gram(self, weights: Weights, dj: Array | None = None) -> Array:
         """The upper triangle of J' weights J, which is all that `cholesky` reads."""
         matrix = weights.basis.into(self.matrix(dj))
-        return _upper_gram(matrix, matrix.T if self._curved or weights.turns else self._transposed, weights.values)
+        return _upper_gram(matrix, self._transposed if matrix is self._matrix else matrix.T, weights.values)
 
     def derivative_transposed_times(self, y: Array, dj: Array) -> Array:
         return y @ dj

@@ -154,7 +154,8 @@ class AdaptiveRule:
         followed, polished = self._after_interior(moved, b_step, point, scales), _after_active_set(moved, b_step)
 
         may_stop = polishing & ((assessment.strict_error <= 1) | (polished.phase < Phase.ACTIVE_SET))
-        if not self.problem.cones.are_plain:  # Active-set steps that were tried on a cone, and left, would fail again.
+        # Active-set steps that were tried on a curved cone, and left, would fail again.
+        if not self.problem.cones.is_polyhedral:
             may_stop |= ~polishing & (state.polish_from < PARAMETERS.polish_from) & (assessment.error <= 1)
         point = choose(polishing & (polished.phase == Phase.RESUMED), state.interior.point, point)
         outcome = Outcome(point, moves_centre, solution.steps > 0, step, may_stop, stuck=jnp.array(False))
@@ -228,7 +229,7 @@ class AdaptiveRule:
         return state._replace(phase=phase, polish_from=later)
 
     def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
-        triple = certificate.with_box(self.problem, best, self.problem.cones.project(-best.rows), y_bounds)
+        triple = certificate.with_box(self.problem, best, self.problem.cones.project(best.rows) - best.rows, y_bounds)
         return [triple, choose(state.weight > 0, state.ergodic, triple)]
 
 

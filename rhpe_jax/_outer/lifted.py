@@ -42,9 +42,11 @@ def _restated(problem: Problem, original: kinks.Original, controls: Controls, re
     lifting, (absolute, relative) = original.lifting, controls.tolerances
     x, y = result.x[: lifting.variables], lifting.split_rows(result.y)[0]
     value, rows, _ = original(x)
-    is_equality = jnp.arange(rows.size) >= lifting.inequalities
-    violations = jnp.where(is_equality, rows, jnp.maximum(rows, 0.0))
-    products = jnp.where(is_equality | (y == 0), 0.0, y * rows)
+    violations = jnp.where(jnp.arange(rows.size) >= lifting.inequalities, rows, jnp.maximum(rows, 0.0))
+    if problem.structure.stated_rows:
+        added = jnp.zeros_like(rows, shape=result.y.size - rows.size)
+        violations = lifting.split_rows(problem.project_dual(lifting.join_rows(rows, added)))[0]
+    products = jnp.where((jnp.arange(rows.size) >= lifting.inequalities) | (y == 0), 0.0, y * rows)
     residuals = result.residuals._replace(
         feasibility=largest(violations), complementarity=largest(result.residuals.complementarity, products)
     )
@@ -53,7 +55,7 @@ def _restated(problem: Problem, original: kinks.Original, controls: Controls, re
     # Many lifted rows that are each within `atol` can add up to one of the user's that is not.
     falls_short = (status == Status.SOLVED) & (relative == 0) & (largest(*residuals) > absolute)
     status = jnp.where(falls_short, Status.STALLED, status)
-    certificate = _certificate(problem, original, result, value, rows)
+    certificate = _certificate(problem, original, result, value, violations)
     # The lifted problem's mean says nothing of the user's functions, so the pointwise triple stands in for it.
     return result._replace(value=value, residuals=residuals, status=count(status), certificates=[certificate] * 2)
 
@@ -83,12 +85,13 @@ def _borne_out(problem: Problem, original: kinks.Original, controls: Controls, r
     return jnp.where(holds, status, jnp.where(wrong_sign, Status.NONCONVEX, Status.STALLED))
 
 
-def _certificate(problem: Problem, original: kinks.Original, result: Result, value: Array, rows: Array) -> Certificate:
+def _certificate(
+    problem: Problem, original: kinks.Original, result: Result, value: Array, broken: Array
+) -> Certificate:
     """Its p is a subgradient, to within eps."""
     (lifted, _), lifting, size = result.certificates, original.lifting, original.lifting.variables
     on_rows, on_bounds = jnp.split(lifted.y, [problem.structure.row_count])
     y, pushes = lifting.split_rows(on_rows)[0], on_bounds.reshape(-1, lifted.x.size)[:, :size].ravel()
-    broken = jnp.where(jnp.arange(rows.size) >= lifting.inequalities, rows, jnp.maximum(rows, 0.0))
     eps = lifted.eps + jnp.maximum(value - result.value, 0.0)
     return Certificate(
         lifted.x[:size],

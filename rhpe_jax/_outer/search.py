@@ -33,11 +33,7 @@ def search(problem: Problem, point: Point, request: Request, solution: Iterate, 
     box, prox, active_set, target = problem.box, request.prox.grown(solution.growth), request.active_set, solution.point
     dx, noise = target.x - point.x, epsilon(point.x)
     # A refused active-set step falls back on the old x, with its slack rows' multipliers at 0.
-    y = jnp.where(
-        active_set & ~problem.is_equality & problem.cones.is_plain & (point.y < -scales.metric_y * point.rows),
-        0.0,
-        point.y,
-    )
+    y = jnp.where(active_set & problem.released(point.y < -scales.metric_y * point.rows), 0.0, point.y)
 
     def error_at(trial: Point) -> Array:
         return psi(problem, choose(active_set, merit_prox(trial, scales), prox), trial)

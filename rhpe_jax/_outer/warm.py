@@ -35,6 +35,6 @@ def with_floor_of_start(model: Model, x: Array, y: Array, scales: Scales) -> Sca
 def without_stale_multipliers(model: Model, point: Point, scales: Scales) -> Point:
     """A row that the new data leave slack by more than the variables' lengths can reach is no longer active."""
     problem = model.problem
-    stale = jnp.where(problem.cones.is_plain & ~problem.is_equality & (point.rows < -scales.row / 2), point.y, 0.0)
+    stale = jnp.where(problem.released(point.rows < -scales.row / 2), point.y, 0.0)
     gradient = point.lagrangian_gradient - model.jacobian.transposed_times(stale)
     return point._replace(y=point.y - stale, lagrangian_gradient=gradient)

@@ -11,8 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from rhpe_jax._analysis.meshes import staged
 from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest, spread
-from rhpe_jax._core.cones.cone import Basis
-from rhpe_jax._core.cones.product import Weights
+from rhpe_jax._core.cones.product import Basis, Weights
 from rhpe_jax._core.control_flow import shared, varying_axes, while_loop
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._core.settings import own_settings
@@ -108,12 +107,12 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
         return jnp.where(free, values, 0.0)
 
     def turned(turn: LinearMap, z: Array) -> Array:
-        return z if problem.cones.are_plain else jnp.append(z[:size], turn(z[size:]))
+        return jnp.append(z[:size], turn(z[size:]))
 
     def kkt_matrix(dz: Array) -> Array:
         """With the multipliers in the basis."""
         image = turned(active.basis.into, by_point(turned(active.basis.out_of, restricted(dz))))
-        return restricted(image if problem.cones.are_plain else image - jnp.pad(active.inverse_weights, (size, 0)) * dz)
+        return restricted(image - jnp.pad(active.inverse_weights, (size, 0)) * dz)
 
     at_answer = lax.stop_gradient((data, z))
 
@@ -150,7 +149,7 @@ def _hair(plan: Plan, data: Data, result: Result, active: _ActiveSet) -> Array:
 
 def _active_set(problem: Problem, result: Result, scales: Scales) -> _ActiveSet:
     box = problem.box
-    basis, inverse_weights = problem.face_at_answer(
+    inverse_weights, basis = problem.face_at_answer(
         result.y, jnp.maximum(problem.rows(result.x), -problem.far), scales.metric_y
     )
     is_bound = (box.outward * result.y_bounds > 0) | (box.fixed & (result.y_bounds == 0) & (box.outward < 0))

@@ -137,7 +137,7 @@ def _allowance(model: Model, point: Point, y_bounds: Array, scales: Scales, tole
 
 
 def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, scales: Scales) -> _Face:
-    noise, (basis, inverse_weights) = (
+    noise, (inverse_weights, basis) = (
         epsilon(point.x),
         model.problem.face_at_answer(point.y, point.rows, scales.metric_y),
     )
@@ -159,7 +159,7 @@ def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Ar
 
     y, y_bounds, met_rows, met_bounds = old.constraints
     y = y + jnp.where(met_rows, 0.0, face.weights.times(newton.rate))
-    freed_rows = problem.cones.is_plain & ~problem.is_equality & (y < 0)
+    freed_rows = problem.released(y < 0)
     freed_bounds = (newton.left * y_bounds > 0) & ~problem.box.fixed
     # A constraint matters if it cuts a promising step short, and is among the first to do so.
     first = jnp.where(-newton.slope / 2 > allowance, jnp.maximum(1.0, _AMONG_FIRST / longest), jnp.inf)
@@ -211,7 +211,7 @@ def _newton_step(model: Model, point: Point, face: _Face, scales: Scales) -> _Ne
 
 def _crossings(problem: Problem, point: Point, face: _Face, newton: _Newton, scales: Scales) -> tuple[Array, Array]:
     """For each slack row and each bound, how many times over the step covers the way to it."""
-    box, is_slack = problem.box, problem.cones.is_plain & (face.weights.values == 0)
+    box, is_slack = problem.box, problem.released(face.weights.values == 0)
     to_rows = jnp.where(is_slack, jnp.maximum(newton.rate, 0.0), 0.0) / (jnp.abs(point.rows) + _TRESPASS * scales.row)
     return to_rows, jnp.maximum(box.outward * newton.step, 0.0) / (box.distance(point.x) + _TRESPASS * scales.length)
 

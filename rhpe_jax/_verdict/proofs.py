@@ -93,11 +93,10 @@ def _rebalanced(model: Model, old: _Farkas, scales: Scales) -> Array:
     With W those sizes, and D those of the bounds' multipliers z, it solves (J'WJ + D) d = J'y + z and takes y - WJd.
     """
     problem, box, stiffness = model.problem, model.problem.box, epsilon(old.y) ** -0.75
-    basis, most = problem.cones.basis(old.y), largest(old.y * scales.row)
+    (sizes, basis), most = problem.cones.sizes(old.y), largest(old.y * scales.row)
     # A slope that points away from the only bound aims for as much on the bound's side.
     forces = jnp.where(box.blocks(-old.slope), -old.slope, jnp.where(box.blocks(old.slope), old.slope, 0.0))
-    of_rows = (jnp.abs(basis.first) + jnp.abs(basis.second)) / 2 * scales.row / most
-    weights = Weights(stiffness * scales.metric_y * of_rows, basis)
+    weights = Weights(stiffness * scales.metric_y * (sizes * scales.row / most), basis)
     diagonal = (1 + stiffness * jnp.abs(forces) * scales.length / most) / scales.metric_x
     step = model.newton_solver(jnp.zeros_like(old.y), weights, diagonal)(old.slope + forces)
     return problem.project_dual(old.y - weights.times(model.jacobian.times(step)))
@@ -132,11 +131,9 @@ def _straighten(model: Model, step: Array, binding: Array, scales: Scales) -> Ar
     slight, stiff = epsilon(step) ** 0.25, 0.1 * epsilon(step) ** -0.5
     ray = step / largest(step / lengths)
     still = box.blocks(ray) | (jnp.abs(ray) < slight**2 * lengths)
-    basis, sizes = (
-        problem.cones.basis(model.jacobian.times(ray)),
-        problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray))),
-    )
-    along = problem.is_equality | (binding & (jnp.minimum(basis.first, basis.second) > -slight * sizes))
+    margin = slight * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
+    gives, basis = problem.cones.face(model.jacobian.times(ray) + margin * problem.cones.identity.astype(ray.dtype))
+    along = problem.is_equality | (binding & (gives == 0))
     diagonal = scales.first_value / lengths**2 * jnp.where(still, epsilon(step) ** -2, 1 / stiff)
     weights = Weights(jnp.where(along, stiff * scales.first_value / scales.first_row**2, 0.0), basis)
     solve = stiff_solver(model, scales.first_value / scales.first_row, weights, diagonal, still)

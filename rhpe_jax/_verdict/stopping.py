@@ -165,10 +165,7 @@ def resolves_gap(point: Point, tolerances: Tolerances) -> Array:
 def _is_feasible(problem: Problem, point: Point, scales: Scales, terms: _Terms, caps: _Caps, own: Array) -> Array:
     """Even if round-off has hidden a part of each violation."""
     broken = problem.project_dual(point.rows)
-    blurred = (
-        jnp.where(problem.is_equality | ~problem.cones.is_plain, jnp.abs(broken), point.rows)
-        + epsilon(point.x) * terms.rows
-    )
+    blurred = jnp.where(problem.released(point.rows < 0), point.rows, jnp.abs(broken)) + epsilon(point.x) * terms.rows
     within_tolerance = jnp.abs(broken) <= 2 * own + _roundings(own) * terms.rows * jnp.minimum(
         1.0, _NEAR / caps.farness
     )

@@ -1,1 +1,1 @@
-"""The sets in which multipliers lie: plain rows, second-order cones and semidefinite cones, behind one protocol."""
+"""The cones in which rows may have to lie, behind one protocol."""

@@ -1,39 +1,38 @@
-"""What the solver asks of a cone K. Its rows must lie in -K, and their multipliers in K.
+"""What the solver asks of a cone K. Its rows lie in -K, their slacks in K, and their multipliers in the dual cone.
 
-Each cone here is that of the squares of a Jordan algebra. So a vector has eigenvalues, and in the vector's own basis
-whatever holds for a plain row holds for each eigenvalue.
+Each cone has a logarithmic barrier F, and its central path is y = -mu F'(s). Every matrix that a cone gives is diagonal
+in an orthonormal basis, which the cone holds as a frame of its own kind.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import LinearMap
-
 # For a cone's methods. A solve uses each of them in dozens of places.
 traced_once = jax.jit(static_argnums=0)
 
+Frame = Any  # A pytree of arrays.
 
-class Basis(NamedTuple):
-    """An orthonormal basis in which a vector has only its eigenvalues. Each other coordinate lies between two."""
 
-    first: Array  # For each coordinate, those two eigenvalues, or its own one twice.
-    second: Array
-    into: LinearMap  # These also take a matrix, column by column.
-    out_of: LinearMap
+class Centred(NamedTuple):
+    """A pair on the central path."""
+
+    y: Array
+    slacks: Array
+    logarithms: Array  # They add up to F(s), but for a term in mu alone.
 
 
 class Scaling(NamedTuple):
-    """The Nesterov-Todd linearisation of "y times s is a target": ds + C * dy = slack_for(target) - s."""
+    """The linearisation of the central path at a pair: s + ds + C dy = mu * centre - correction(dy, ds)."""
 
-    point: Array
-    inverse_weights: Callable[[Array, Array], Array]  # C in that point's basis, from its eigenvalues. A row's: s / y.
-    slack_for: LinearMap
-    cross: Callable[[Array, Array], Array]  # The product of dy and ds that the linearisation leaves out.
-    shrinkage: Callable[[Array, Array], tuple[Array, Array]]  # Of y and s. Any below -1 and dy or ds leaves the cone.
+    frame: Frame
+    inverse_weights: Array  # C in the frame's basis. For a plain row it is s / y.
+    centre: Array
+    correction: Callable[[Array, Array], Array]  # What is of second order in the step.
+    shrinkage: Callable[[Array, Array], tuple[Array, Array]]  # Of y and s. Any below -1 and dy or ds leaves its cone.
 
 
 class Cone(Protocol):
@@ -43,22 +42,30 @@ class Cone(Protocol):
     def size(self) -> int: ...
 
     @property
-    def is_eigenvalue(self) -> np.ndarray:
-        """For each coordinate of a basis."""
-
-    @property
-    def identity(self) -> np.ndarray:
-        """The vector whose eigenvalues are all 1."""
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a basis takes an eigendecomposition."""
-
-    @property
     def count(self) -> int:
         """How many cones. Row i belongs to cone i modulo this."""
 
-    def basis(self, vector: Array) -> Basis: ...
+    @property
+    def identity(self) -> np.ndarray:
+        """The point e with e = -F'(e). Its squared length is the barrier's degree."""
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a projection takes an iteration, which is worth a branch to avoid."""
+
+    def into(self, frame: Frame, rows: Array) -> Array:
+        """The coordinates in the frame's basis. This and the next also take a matrix, column by column."""
+
+    def out_of(self, frame: Frame, rows: Array) -> Array: ...
+
+    def project(self, vector: Array) -> Array:
+        """Onto the dual cone."""
+
+    def face(self, vector: Array) -> tuple[Frame, Array]:
+        """The C for which the projection's derivative is 1 / (1 + C): 0 where it is active, and infinite where slack."""
+
+    def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
+        """The pair with y - step * s = shifted. As the barrier parameter falls to 0, y becomes the projection."""
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        """Both must be inside the cone."""
+        """Both must be inside their cones."""

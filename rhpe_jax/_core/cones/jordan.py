@@ -1,47 +1,61 @@
-"""The scaling of Y. Nesterov and M. Todd for any cone, from its bases and its product."""
+"""The self-dual cones, of the squares in a Jordan algebra. What holds for a plain row holds for each eigenvalue."""
 
-from collections.abc import Callable
+import abc
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import LinearMap, epsilon, tiny
-from rhpe_jax._core.cones.cone import Basis, Cone, Scaling
+from rhpe_jax._core.arrays import epsilon, tiny
+from rhpe_jax._core.cones.cone import Centred, Frame
+from rhpe_jax._core.cones.plain import split
 
 
-def nesterov_todd(cone: Cone, product: Callable[[Array, Array], Array], y: Array, slacks: Array) -> Scaling:
-    def basis_of(vector: Array) -> Basis:
-        basis = cone.basis(vector)
-        return Basis(*floored(cone, basis.first, basis.second), basis.into, basis.out_of)
+class Spectrum(NamedTuple):
+    """In this basis a vector has only its eigenvalues. Each other coordinate lies between two of them."""
 
-    def root(basis: Basis) -> Array:
-        return basis.out_of(jnp.where(cone.is_eigenvalue, jnp.sqrt(basis.first), 0.0))
-
-    def sandwich(basis: Basis, inverse: bool = False) -> LinearMap:
-        """For matrices, b between two roots of a, or of its inverse."""
-        factors = jnp.sqrt(basis.first) * jnp.sqrt(basis.second)
-        return lambda vector: basis.out_of(basis.into(vector) / factors if inverse else basis.into(vector) * factors)
-
-    of_y = basis_of(y)
-    # The point g with g y g = s. Both y and s are then one point v, seen from either side.
-    g = sandwich(of_y, inverse=True)(root(basis_of(sandwich(of_y)(slacks))))
-    of_g = basis_of(g)
-    grow, shrink = sandwich(of_g), sandwich(of_g, inverse=True)
-    of_v = basis_of(grow(y))
-    relative = sandwich(of_v, inverse=True)
-
-    def slack_for(target: Array) -> Array:
-        return grow(of_v.out_of(2 * of_v.into(target) / (of_v.first + of_v.second)))
-
-    def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
-        return cone.basis(relative(grow(dy))).first, cone.basis(relative(shrink(ds))).first
-
-    inverse_weights = of_g.first * of_g.second
-    return Scaling(g, lambda *_: inverse_weights, slack_for, lambda dy, ds: product(grow(dy), shrink(ds)), shrinkage)
+    frame: Frame
+    first: Array  # For each coordinate, those two eigenvalues, or its own one twice.
+    second: Array
 
 
-def floored(cone: Cone, first: Array, second: Array) -> tuple[Array, Array]:
-    """The eigenvalues of a point inside the cone. Round-off must not take one to 0."""
-    largest = jnp.abs(first).reshape(-1, cone.count).max(0)
-    floor = jnp.tile(epsilon(first) * largest + tiny(first) ** 0.5, cone.size // cone.count)
-    return jnp.maximum(first, floor), jnp.maximum(second, floor)
+class Jordan(abc.ABC):
+    count: int
+
+    @property
+    @abc.abstractmethod
+    def is_eigenvalue(self) -> np.ndarray:
+        """For each coordinate of a basis."""
+
+    @abc.abstractmethod
+    def spectrum(self, vector: Array) -> Spectrum: ...
+
+    @abc.abstractmethod
+    def out_of(self, frame: Frame, rows: Array) -> Array: ...
+
+    def assemble(self, frame: Frame, eigenvalues: Array) -> Array:
+        return self.out_of(frame, jnp.where(self.is_eigenvalue, eigenvalues, 0.0))
+
+    def project(self, vector: Array) -> Array:
+        frame, eigenvalues, _ = self.spectrum(vector)
+        return self.assemble(frame, jnp.maximum(eigenvalues, 0.0))
+
+    def face(self, vector: Array) -> tuple[Frame, Array]:
+        """Between an active eigenvalue and a slack one, the derivative is the projection's divided difference."""
+        frame, first, second = self.spectrum(vector)
+        high, low = jnp.maximum(first, second), jnp.minimum(first, second)
+        return frame, jnp.where(high > 0, jnp.maximum(-low, 0.0) / jnp.where(high > 0, high, 1.0), jnp.inf)
+
+    def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
+        frame, eigenvalues, _ = self.spectrum(shifted)
+        y, slacks = split(eigenvalues, step, barrier)
+        logarithms = jnp.where(self.is_eigenvalue, jnp.log(y + tiny(y)), 0.0)
+        return Centred(self.assemble(frame, y), self.assemble(frame, slacks), logarithms)
+
+    def inner_spectrum(self, vector: Array) -> Spectrum:
+        """Of a point inside the cone. Round-off must not take an eigenvalue to 0."""
+        frame, first, second = self.spectrum(vector)
+        largest = jnp.abs(first).reshape(-1, self.count).max(0)
+        floor = jnp.tile(epsilon(first) * largest + tiny(first) ** 0.5, first.size // self.count)
+        return Spectrum(frame, jnp.maximum(first, floor), jnp.maximum(second, floor))

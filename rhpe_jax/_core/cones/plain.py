@@ -1,15 +1,27 @@
-"""Plain rows: each is a cone of its own, and its own eigenvalue."""
+"""Plain rows: each is a cone of its own."""
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.cones.cone import Basis, Scaling
+from rhpe_jax._core.arrays import tiny
+from rhpe_jax._core.cones.cone import Centred, Scaling
 
 
-def unchanged(vector: Array) -> Array:
-    return vector
+def split(shifted: Array, step: Array, barrier: Array) -> tuple[Array, Array]:
+    """A multiplier and a slack whose product is `barrier`, and for which `shifted` is multiplier - step * slack.
+
+    With no barrier they are its positive and negative parts.
+    """
+    # Roots and a quotient, since the squares could overflow and the difference would cancel.
+    root = jnp.sqrt(step) * jnp.sqrt(barrier)
+    size = jnp.abs(shifted) / 2 + root + tiny(shifted)
+    share = root / size
+    large = jnp.abs(shifted) / 2 + size * jnp.sqrt((1 - share) ** 2 + share**2)
+    small, positive = root * (root / large), shifted > 0
+    return jnp.where(positive, large, small), jnp.where(positive, small, large) / step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,21 +34,23 @@ class Plain:
         return self.count
 
     @property
-    def is_eigenvalue(self) -> np.ndarray:
-        return np.ones(self.count, bool)
-
-    @property
     def identity(self) -> np.ndarray:
         return np.ones(self.count)
 
-    def basis(self, vector: Array) -> Basis:
-        return Basis(vector, vector, unchanged, unchanged)
+    def into(self, frame: None, rows: Array) -> Array:
+        return rows
+
+    out_of = into
+
+    def project(self, vector: Array) -> Array:
+        return jnp.maximum(vector, 0.0)
+
+    def face(self, vector: Array) -> tuple[None, Array]:
+        return None, jnp.where(vector > 0, 0.0, jnp.inf).astype(vector.dtype)
+
+    def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
+        y, slacks = split(shifted, step, barrier)
+        return Centred(y, slacks, jnp.log(y + tiny(y)))
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        return Scaling(
-            y,
-            lambda *_: slacks / y,
-            lambda target: target / y,
-            lambda dy, ds: dy * ds,
-            lambda dy, ds: (dy / y, ds / slacks),
-        )
+        return Scaling(None, slacks / y, 1 / y, lambda dy, ds: dy / y * ds, lambda dy, ds: (dy / y, ds / slacks))

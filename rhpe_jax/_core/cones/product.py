@@ -1,16 +1,36 @@
 """All of a problem's cones as one. With plain rows alone, each operation is the plain one and nothing more."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import LinearMap
-from rhpe_jax._core.cones.cone import Basis, Cone, Scaling
-from rhpe_jax._core.cones.plain import unchanged
+from rhpe_jax._core.arrays import LinearMap, Tree, choose, epsilon, tiny
+from rhpe_jax._core.cones.cone import Centred, Cone, Frame, Scaling
+from rhpe_jax._core.control_flow import when
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    """An orthonormal basis of the rows, which mixes only those of one cone."""
+
+    cones: "Cones" = dataclasses.field(metadata={"static": True})
+    frames: Sequence[Frame]
+
+    def into(self, rows: Array) -> Array:
+        return self._turned([block.into for block in self.cones.blocks], rows)
+
+    def out_of(self, rows: Array) -> Array:
+        return self._turned([block.out_of for block in self.cones.blocks], rows)
+
+    def _turned(self, turns: list[Callable[[Frame, Array], Array]], rows: Array) -> Array:
+        return self.cones.by_block(list(map(functools.partial, turns, self.frames)), rows)
 
 
 class Weights(NamedTuple):
@@ -18,10 +38,6 @@ class Weights(NamedTuple):
 
     values: Array
     basis: Basis
-
-    @property
-    def turns(self) -> bool:
-        return self.basis.into is not unchanged
 
     def times(self, rows: Array) -> Array:
         return self.basis.out_of(self.values * self.basis.into(rows))
@@ -34,20 +50,14 @@ class Cones:
     blocks: tuple[Cone, ...]
 
     @property
-    def are_plain(self) -> bool:
+    def is_polyhedral(self) -> bool:
+        """Then an active-set step on the right face is exact, and y and the slacks may take steps of their own."""
         return len(self.blocks) == 1
 
     @property
-    def are_costly(self) -> bool:
-        return any(block.is_costly for block in self.blocks)
-
-    @property
-    def is_plain(self) -> np.ndarray:
-        return np.arange(sum(block.size for block in self.blocks)) < self.blocks[0].size
-
-    @property
-    def is_eigenvalue(self) -> np.ndarray:
-        return np.concatenate([block.is_eigenvalue for block in self.blocks])
+    def is_turned(self) -> np.ndarray:
+        """The rows that a basis mixes with others."""
+        return np.arange(sum(block.size for block in self.blocks)) >= self.blocks[0].size
 
     @property
     def identity(self) -> np.ndarray:
@@ -61,49 +71,62 @@ class Cones:
             [first + np.arange(b.size) % max(b.count, 1) for first, b in zip(firsts, self.blocks, strict=False)]
         )
 
-    def _split(self, rows: Array) -> list[Array]:
-        return jnp.split(rows, np.cumsum([block.size for block in self.blocks])[:-1])
+    def split(self, rows: Array) -> list[Array]:
+        ends = np.cumsum([block.size for block in self.blocks])[:-1]
+        return jnp.split(rows, ends) if len(ends) else [rows]
 
     def _each(self, functions: Sequence[Callable[..., Any]], *vectors: Array) -> list[Any]:
-        return [function(*parts) for function, *parts in zip(functions, *map(self._split, vectors), strict=True)]
+        return [function(*parts) for function, *parts in zip(functions, *map(self.split, vectors), strict=True)]
 
-    def _joined(self, functions: Sequence[Callable[..., Array]]) -> Callable[..., Array]:
-        return lambda *vectors: jnp.concatenate(self._each(functions, *vectors))
-
-    def _joined_basis(self, bases: Sequence[Basis]) -> Basis:
-        first, second, into, out_of = zip(*bases, strict=True)
-        return Basis(jnp.concatenate(first), jnp.concatenate(second), self._joined(into), self._joined(out_of))
-
-    def basis(self, vector: Array) -> Basis:
-        if self.are_plain:
-            return self.blocks[0].basis(vector)
-        return self._joined_basis(self._each([block.basis for block in self.blocks], vector))
-
-    def scaling(self, y: Array, slacks: Array) -> Scaling:
-        if self.are_plain:
-            return self.blocks[0].scaling(y, slacks)
-        parts = self._each([block.scaling for block in self.blocks], y, slacks)
-        points, inverses, slack_for, cross, shrinkages = zip(*parts, strict=True)
-
-        def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
-            of_y, of_slacks = zip(*self._each(shrinkages, dy, ds), strict=True)
-            return jnp.concatenate(of_y), jnp.concatenate(of_slacks)
-
-        return Scaling(
-            jnp.concatenate(points),
-            self._joined(inverses),
-            self._joined(slack_for),
-            self._joined(cross),
-            shrinkage,
-        )
-
-    def assemble(self, basis: Basis, eigenvalues: Array) -> Array:
-        """The vector with these eigenvalues in the basis."""
-        return eigenvalues if self.are_plain else basis.out_of(jnp.where(self.is_eigenvalue, eigenvalues, 0.0))
+    def by_block(self, functions: Sequence[Callable[..., Any]], *vectors: Array) -> Any:
+        """Applies each function to its block's rows, and joins the results."""
+        return _joined(self._each(functions, *vectors))
 
     def project(self, vector: Array) -> Array:
-        basis = self.basis(vector)
-        return self.assemble(basis, jnp.maximum(basis.first, 0.0))
+        return self.by_block([block.project for block in self.blocks], vector)
+
+    def face(self, vector: Array) -> Weights:
+        frames, inverse_weights = zip(*self._each([block.face for block in self.blocks], vector), strict=True)
+        return Weights(_joined(inverse_weights), Basis(self, frames))
+
+    def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
+        """The step must be the same for all the rows of a cone."""
+        functions = [functools.partial(block.centred, barrier=barrier) for block in self.blocks]
+        return self.by_block(functions, shifted, jnp.broadcast_to(step, shifted.shape))
+
+    def scaling(self, y: Array, slacks: Array) -> Scaling:
+        """Its frame is a `Basis`."""
+        parts = self._each([block.scaling for block in self.blocks], y, slacks)
+        frames, inverse_weights, centres, *functions = zip(*parts, strict=True)
+        correction, shrinkage = (functools.partial(self.by_block, each) for each in functions)
+        return Scaling(Basis(self, frames), _joined(inverse_weights), _joined(centres), correction, shrinkage)
+
+    def sizes(self, y: Array) -> Weights:
+        """How far multipliers can move in each direction and stay valid, roughly: the inverse of their scaling."""
+        inside = self.identity.astype(y.dtype)
+        floor = jnp.where(self.is_turned, epsilon(y) ** 0.75 * self.pooled(jnp.abs(y)) + tiny(y) ** 0.3, 0.0)
+        scaling = self.scaling(y + floor * inside, jnp.asarray(inside))
+        return Weights(1 / jnp.abs(scaling.inverse_weights), scaling.frame)
+
+    def violations(self, rows: Array, slacks: Array) -> Array:
+        """A bound on the rows' projection, from any slacks in the cones. It stands in only where that is costly."""
+
+        def bound(block: Cone) -> Callable[[Array, Array], Array]:
+            return jnp.add if self._has_costly and block is not self.blocks[0] else lambda rows, _: block.project(rows)
+
+        return self.by_block(list(map(bound, self.blocks)), rows, slacks)
+
+    def if_needed(self, flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """For work that projects. Where that is cheap, it is faster to do it than to branch."""
+        return when(flag, compute, otherwise) if self._has_costly else choose(flag, compute(), otherwise)
+
+    @property
+    def _has_costly(self) -> bool:
+        return any(block.is_costly for block in self.blocks)
+
+    def released(self, holds: Array) -> Array:
+        """Of the rows for which a test holds, those that can leave the active set alone. A cone's rows cannot."""
+        return holds if self.is_polyhedral else holds & ~self.is_turned
 
     def pooled(self, values: Array, reduce: Callable[..., Array] = jnp.max) -> Array:
         """With one value for all the rows of each cone."""
@@ -111,4 +134,8 @@ class Cones:
         def pool(cone: Cone) -> LinearMap:
             return lambda part: jnp.tile(reduce(part.reshape(-1, cone.count), axis=0), cone.size // cone.count)
 
-        return values if self.are_plain else self._joined([unchanged, *map(pool, self.blocks[1:])])(values)
+        return self.by_block([lambda plain: plain, *map(pool, self.blocks[1:])], values)
+
+
+def _joined(parts: Sequence[Tree]) -> Tree:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import summed, tiny
-from rhpe_jax._core.cones.cone import Basis, Scaling, traced_once
-from rhpe_jax._core.cones.jordan import nesterov_todd
+from rhpe_jax._core.arrays import LinearMap, summed, tiny
+from rhpe_jax._core.cones.cone import Frame, Scaling, traced_once
+from rhpe_jax._core.cones.jordan import Jordan, Spectrum
 
 _HALF = math.sqrt(0.5)
 _UNROLLED = 4  # A sum of this few terms fuses with its neighbours if it is written out.
@@ -24,7 +24,7 @@ def _reflected(normal: Array, v: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class SecondOrder:
+class SecondOrder(Jordan):
     count: int
     length: int  # Of t and u together.
     is_costly = False
@@ -45,15 +45,9 @@ class SecondOrder:
         by_cone = rows.reshape(self.length, self.count, -1)
         return by_cone[:1], by_cone[1:]
 
-    def basis(self, vector: Array) -> Basis:
-        """A reflection turns u onto the first axis, so no dense block is formed."""
-        first, second, normal, sign = self._decomposed(vector)
-        return Basis(
-            first, second, lambda rows: self._into(normal, sign, rows), lambda rows: self._out_of(normal, sign, rows)
-        )
-
     @traced_once
-    def _decomposed(self, vector: Array) -> tuple[Array, Array, Array, Array]:
+    def spectrum(self, vector: Array) -> Spectrum:
+        """A reflection turns u onto the first axis, so no dense block is formed."""
         t, u = self._parts(vector)
         squared, axis = _summed(u**2), (np.arange(self.length - 1) == 0)[:, None, None].astype(vector.dtype)
         at_apex = squared <= tiny(vector)
@@ -62,23 +56,47 @@ class SecondOrder:
         sign = jnp.where(direction[:1] < 0, -1.0, 1.0).astype(vector.dtype)
         upper, lower, place = _HALF * (t + radius), _HALF * (t - radius), np.arange(self.length)[:, None, None]
         first, second = jnp.where(place == 1, lower, upper), jnp.where(place == 0, upper, lower)
-        return first.ravel(), second.ravel(), direction + sign * axis, sign
+        return Spectrum((direction + sign * axis, sign), first.ravel(), second.ravel())
 
     @traced_once
-    def _into(self, normal: Array, sign: Array, rows: Array) -> Array:
-        t, u = self._parts(rows)
+    def into(self, frame: Frame, rows: Array) -> Array:
+        (t, u), (normal, sign) = self._parts(rows), frame
         along, across = jnp.split(_reflected(normal, u), [1])
         return jnp.concatenate([_HALF * (t - sign * along), _HALF * (t + sign * along), across]).reshape(rows.shape)
 
     @traced_once
-    def _out_of(self, normal: Array, sign: Array, rows: Array) -> Array:
-        upper, rest = self._parts(rows)
+    def out_of(self, frame: Frame, rows: Array) -> Array:
+        (upper, rest), (normal, sign) = self._parts(rows), frame
         lower, across = jnp.split(rest, [1])
         u = _reflected(normal, jnp.concatenate([_HALF * sign * (lower - upper), across]))
         return jnp.concatenate([_HALF * (upper + lower), u]).reshape(rows.shape)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        return nesterov_todd(self, self._product, y, slacks)
+        """That of Y. Nesterov and M. Todd."""
+
+        def sandwich(of: Spectrum, inverse: bool = False) -> LinearMap:
+            """For matrices, this would be b between two roots of a, or of its inverse."""
+            factors = jnp.sqrt(of.first) * jnp.sqrt(of.second)
+            factors = 1 / factors if inverse else factors
+            return lambda vector: self.out_of(of.frame, self.into(of.frame, vector) * factors)
+
+        of_y = self.inner_spectrum(y)
+        between = self.inner_spectrum(sandwich(of_y)(slacks))
+        # The point g with g y g = s. Both y and s are then one point v, seen from either side.
+        of_g = self.inner_spectrum(sandwich(of_y, inverse=True)(self.assemble(between.frame, jnp.sqrt(between.first))))
+        grow, shrink = sandwich(of_g), sandwich(of_g, inverse=True)
+        of_v = self.inner_spectrum(grow(y))
+        relative = sandwich(of_v, inverse=True)
+
+        def correction(dy: Array, ds: Array) -> Array:
+            product = self.into(of_v.frame, self._product(grow(dy), shrink(ds)))
+            return grow(self.out_of(of_v.frame, 2 * product / (of_v.first + of_v.second)))
+
+        def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
+            return self.spectrum(relative(grow(dy))).first, self.spectrum(relative(shrink(ds))).first
+
+        centre = grow(self.assemble(of_v.frame, 1 / of_v.first))
+        return Scaling(of_g.frame, of_g.first * of_g.second, centre, correction, shrinkage)
 
     def _product(self, a: Array, b: Array) -> Array:
         (s, u), (t, v) = self._parts(a), self._parts(b)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._core.arrays import epsilon, tiny
-from rhpe_jax._core.cones.cone import Basis, Scaling, traced_once
-from rhpe_jax._core.cones.jordan import floored
+from rhpe_jax._core.cones.cone import Scaling, traced_once
+from rhpe_jax._core.cones.jordan import Jordan, Spectrum
 from rhpe_jax._core.control_flow import while_loop
 
-LARGEST_ORDER = 80  # Its 3,240 rows, and as many variables or more, then fill a dense Newton matrix.
+LARGEST_ORDER = 1000
 _ROUNDS = 7  # Of three squarings each, so the power is two million.
 
 
@@ -32,6 +32,12 @@ def to_rows(matrices: Array) -> Array:
     return entries * _weights(order, matrices).reshape(-1, *(1,) * len(others))
 
 
+def real_form(matrices: Array) -> Array:
+    """[Re, -Im; Im, Re] in the first two axes. It has each eigenvalue and singular value twice."""
+    real, imaginary = matrices.real, matrices.imag
+    return jnp.concatenate([jnp.concatenate([real, -imaginary], 1), jnp.concatenate([imaginary, real], 1)])
+
+
 def to_matrices(rows: Array, order: int) -> Array:
     places = np.zeros((order, order), np.int32)
     places[np.tril_indices(order)] = np.arange(len(rows))
@@ -39,7 +45,7 @@ def to_matrices(rows: Array, order: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Semidefinite:
+class Semidefinite(Jordan):
     count: int
     order: int
     is_costly = True
@@ -66,17 +72,17 @@ class Semidefinite:
     def _rows(self, squares: Array) -> Array:
         return to_rows(squares.transpose(1, 2, 0)).ravel()
 
-    def basis(self, vector: Array) -> Basis:
-        first, second, vectors = self._decomposed(vector)
-        return Basis(
-            first, second, lambda rows: self._turned(vectors, rows), lambda rows: self._turned(vectors.mT, rows)
-        )
-
     @traced_once
-    def _decomposed(self, vector: Array) -> tuple[Array, Array, Array]:
+    def spectrum(self, vector: Array) -> Spectrum:
         values, vectors = jnp.linalg.eigh(self._square(vector), symmetrize_input=False)
         first, second = (values.T[index].ravel() for index in np.tril_indices(self.order))
-        return first, second, vectors
+        return Spectrum(vectors, first, second)
+
+    def into(self, frame: Array, rows: Array) -> Array:
+        return self._turned(frame, rows)
+
+    def out_of(self, frame: Array, rows: Array) -> Array:
+        return self._turned(frame.mT, rows)
 
     @traced_once
     def _turned(self, vectors: Array, rows: Array) -> Array:
@@ -84,7 +90,7 @@ class Semidefinite:
         return to_rows(jnp.einsum("cjb,cajk->back", vectors, half)).reshape(rows.shape)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        """With one decomposition, as in CVXOPT: R'SR and R^-1 Y R^-T are the same diagonal matrix, of the entries v."""
+        """That of Y. Nesterov and M. Todd, as in CVXOPT: R'SR and R^-1 Y R^-T are one diagonal matrix, of the entries v."""
         of_slacks, root = self._square(slacks), _root(self._square(y))
         squares, vectors = jnp.linalg.eigh(root.mT @ of_slacks @ root)
         v = jnp.sqrt(_floored(squares))
@@ -97,22 +103,17 @@ class Semidefinite:
         def scaled(dy: Array, ds: Array) -> tuple[Array, Array]:
             return inverse @ self._square(dy) @ inverse.mT, r.mT @ self._square(ds) @ r
 
-        def slack_for(target: Array) -> Array:
-            return self._rows(inverse.mT @ (2 * self._square(target) / (v[:, None] + v[..., None])) @ inverse)
-
-        def cross(dy: Array, ds: Array) -> Array:
+        def correction(dy: Array, ds: Array) -> Array:
             product = jnp.matmul(*scaled(dy, ds))
-            return self._rows(product + product.mT) / 2
+            return self._rows(inverse.mT @ ((product + product.mT) / (v[:, None] + v[..., None])) @ inverse)
 
         def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
             least = _below_least_eigenvalue(jnp.concatenate([part / column / column.mT for part in scaled(dy, ds)]))
             of_y, of_slacks = jnp.tile(least.reshape(2, -1), triangle_size(self.order))
             return of_y, of_slacks
 
-        def inverse_weights(first: Array, second: Array) -> Array:
-            return jnp.multiply(*floored(self, first, second))
-
-        return Scaling(self._rows(inverse.mT @ inverse), inverse_weights, slack_for, cross, shrinkage)
+        frame, first, second = self.inner_spectrum(self._rows(inverse.mT @ inverse))
+        return Scaling(frame, first * second, self._rows(inverse.mT / v[:, None] @ inverse), correction, shrinkage)
 
 
 def _identities(like: Array) -> Array:

@@ -22,7 +22,7 @@ def cheapest(patterns: Patterns, cones: Cones, most: float) -> Sparse | None:
 
     band = None
     with contextlib.suppress(TooDense):
-        if (way := ordering.arrange(pattern := shared(True), cones.is_plain)) and way.cost <= most:
+        if (way := ordering.arrange(pattern := shared(True), ~cones.is_turned)) and way.cost <= most:
             band, most = (pattern, way), way.cost / _BAND_ALLOWANCE
     with contextlib.suppress(TooDense):
         pattern = shared(False)

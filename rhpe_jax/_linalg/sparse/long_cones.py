@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, epsilon, tiny
-from rhpe_jax._core.cones.cone import Basis
-from rhpe_jax._core.cones.product import Cones, Weights
+from rhpe_jax._core.cones.product import Basis, Cones, Weights
 from rhpe_jax._core.cones.second_order import SecondOrder
 from rhpe_jax._linalg.model import QuasiDefinite
 from rhpe_jax._linalg.sparse.matrix import put, take

@@ -25,10 +25,10 @@ class Arrangement(NamedTuple):
     cost: float  # Of one Newton step, roughly in nanoseconds.
 
 
-def arrange(patterns: Patterns, is_plain: np.ndarray) -> Arrangement | None:
+def arrange(patterns: Patterns, may_be_dense: np.ndarray) -> Arrangement | None:
     """The cheapest that is found. Only plain rows are set apart."""
     best: Arrangement | None = None
-    for rows, border in _candidates(patterns, is_plain):
+    for rows, border in _candidates(patterns, may_be_dense):
         entries = (patterns.hessian.shape[0] + patterns.jacobian.shape[0]) * len(border) + patterns.hessian.shape[
             0
         ] * len(rows)
@@ -42,12 +42,12 @@ def arrange(patterns: Patterns, is_plain: np.ndarray) -> Arrangement | None:
     return best
 
 
-def _candidates(patterns: Patterns, is_plain: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _candidates(patterns: Patterns, may_be_dense: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A tall dense block is a border and a wide one is dense rows, so each is tried first in turn."""
     (jacobian, hessian), nothing, seen = patterns, np.zeros(0, int), set()
 
     def dense_rows(border: np.ndarray, least: int) -> np.ndarray:
-        return np.flatnonzero(is_plain & (row_counts(without(jacobian, nothing, border)) > least))
+        return np.flatnonzero(may_be_dense & (row_counts(without(jacobian, nothing, border)) > least))
 
     def dense_columns(rows: np.ndarray, least: int) -> np.ndarray:
         in_rows = np.bincount(without(jacobian, rows, nothing).indices, minlength=hessian.shape[0])

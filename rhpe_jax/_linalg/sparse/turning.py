@@ -8,8 +8,7 @@ from jax import Array
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import TooDense, ones_at, row_counts
-from rhpe_jax._core.cones.cone import Basis
-from rhpe_jax._core.cones.product import Cones
+from rhpe_jax._core.cones.product import Basis, Cones
 from rhpe_jax._linalg.sparse.long_cones import are_long
 from rhpe_jax._linalg.sparse.matrix import Matrix, put, take
 
@@ -18,7 +17,7 @@ _ENTRIES = 2e7
 
 def turned_rows(cones: Cones, in_band: bool) -> np.ndarray:
     """The general factorisation has another way with long cones."""
-    return ~cones.is_plain & (in_band | ~are_long(cones))
+    return cones.is_turned & (in_band | ~are_long(cones))
 
 
 def shared_within_cones(pattern: sparse.csr_array, cones: Cones, is_turned: np.ndarray) -> sparse.csr_array:

@@ -1,0 +1,75 @@
+"""Exponential cones: (x, y, z) with y exp(x / y) <= z. The barrier is -log(y log(z / y) - x) - log y - log z."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpe_jax._core.arrays import epsilon
+from rhpe_jax._core.cones.nonsymmetric import Inside, Nonsymmetric, positive_root, reach, root
+
+_IDENTITY = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
+
+
+@dataclasses.dataclass(frozen=True)
+class Exponential(Nonsymmetric):
+    count: int
+
+    @property
+    def identity(self) -> np.ndarray:
+        return np.repeat(_IDENTITY, self.count)
+
+    def project(self, vector: Array) -> Array:
+        """Where a slack's y is below round-off, the dual cone's own boundary gives the last entry more exactly."""
+        u, v, w = super().project(vector).reshape(3, -1)
+        on_boundary = jnp.maximum(vector[2 * self.count :], -u * jnp.exp(v / u - 1))
+        return jnp.concatenate([u, v, jnp.where((u < 0) & (v > -u), on_boundary, w)])
+
+    def _gap(self, slacks: Array) -> Array:
+        x, y, z = slacks
+        return jnp.where(y > 0, y * jnp.log(z / y) - x, 0.0)
+
+    def _from_dual(self, y: Array) -> Array:
+        u, v, w = y
+        return jnp.stack([u - v, -u, w])
+
+    def _barrier(self, inside: Inside) -> Array:
+        (_, y, z), gap = inside
+        return -jnp.log(jnp.stack([gap, y, z]))
+
+    def _mirror(self, inside: Inside) -> Array:
+        (_, y, z), gap = inside
+        return jnp.stack([-1 / gap, (jnp.log(z / y) - 1) / gap + 1 / y, (y / gap + 1) / z])
+
+    def _conjugate(self, y: Array) -> Array:
+        """The ratio k of the gap to y solves k + log(1 + k) = d, and Newton's steps from d / 2 rise to it."""
+        u, v, w = y
+        logarithm = jnp.log(-w / u)
+        d = jnp.maximum(1 - v / u + logarithm, epsilon(u) * (1 + jnp.abs(logarithm)))
+        k = d / 2
+        for _ in range(4):
+            k -= (k + jnp.log1p(k) - d) * (1 + k) / (2 + k)
+        return jnp.stack([(1 - (jnp.log1p(k) - logarithm) / k) / u, -1 / (u * k), (1 + 1 / k) / w])
+
+    def _hessian_root(self, inside: Inside) -> Array:
+        (_, y, z), gap = inside
+        normal = jnp.stack([-jnp.ones_like(y), jnp.log(z / y) - 1, y / z]) / gap
+        apart, together = (jnp.stack([jnp.zeros_like(y), 1 / y, sign / z]) for sign in (-1, 1))
+        return jnp.stack([normal, jnp.sqrt(y / gap + 0.5) * apart, 0.5**0.5 * together])
+
+    def _smoothed(self, vector: Array, barrier: Array, skipped: Array) -> Inside:
+        """With m = barrier / gap, the product of the pair puts (y, m) on an ellipse about 0. The unknown is m / y."""
+
+        def at(logarithm: Array) -> Inside:
+            # Both are at most 1, so that nothing overflows.
+            of_y, of_m = jnp.exp(jnp.minimum(-logarithm, 0.0)), jnp.exp(jnp.minimum(logarithm, 0.0))
+            square = of_y**2 + of_y * of_m + of_m**2
+            radius = positive_root(-(vector[1] * of_y + vector[0] * of_m) / square, 2 * barrier / square)
+            y, m = radius * of_y, radius * of_m
+            return Inside(jnp.stack([-vector[0] - m, y, positive_root(-vector[2], m * y + barrier)]), barrier / m)
+
+        def excess(logarithm: Array) -> Array:
+            return self._gap((inside := at(logarithm)).point) - inside.gap
+
+        return at(root(excess, jnp.zeros_like(barrier), reach(barrier), skipped))
