@@ -59,6 +59,8 @@ FUNCTIONS = {
     "logaddexp2": Facts(Form.CURVED, rises_convexly=True),
     "hypot": Facts(Form.CURVED, is_non_negative=True),
     "xlogy": Facts(Form.CURVED, needs_domain=True),
+    "_xlogx": Facts(Form.CURVED, needs_domain=True),
+    "_rel_entr": Facts(Form.CURVED, needs_domain=True),
     "xlog1py": Facts(Form.CURVED, needs_domain=True),
 }
 

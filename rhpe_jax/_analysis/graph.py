@@ -7,14 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import source_info_util
+from jax import lax
+from jax.extend import core, source_info_util
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from rhpe_jax._analysis import known
-from rhpe_jax._analysis.constants import rebuild_scan
+from rhpe_jax._analysis.constants import Program, rebuild_scan, with_arrays_as_inputs
 from rhpe_jax._analysis.definitions import definition, kind
 from rhpe_jax._analysis.degree import output_degrees
 from rhpe_jax._analysis.entrywise import FUNCTIONS, Form, named
 from rhpe_jax._analysis.known import UNKNOWN, Known
+from rhpe_jax._analysis.moves import MOVES
 from rhpe_jax._analysis.walker import (
     CALLS,
     Rules,
@@ -31,13 +34,13 @@ from rhpe_jax._analysis.walker import (
 from rhpe_jax._core.problem import AFFINE, CONSTANT
 
 LINK = "link"  # The name of a node that stands for any one of its inputs, as a scan's carry does.
-KINKS = frozenset("abs max min clamp select_n sign reduce_max reduce_min sort top_k sqrt pow eigh svd".split())
 
 # A custom rule on a body made of these is only a choice of slope at a kink, so the body may stand in for it.
 _PIECEWISE_LINEAR = frozenset(
     [*named(Form.LINEAR), *named(Form.KINKED), *CALLS, *"custom_jvp_call mul lt le gt ge broadcast_in_dim".split()]
 )
-_BY_NAME = frozenset([*FUNCTIONS, "slogdet", "det", "_pinv"])
+_FINITE = _PIECEWISE_LINEAR | MOVES | {*"reduce_sum reduce_max reduce_min cumsum dot_general square iota".split()}
+_BY_NAME = frozenset([*FUNCTIONS, *"slogdet det _pinv inv solve _solve _interp".split()])
 
 
 @dataclasses.dataclass(eq=False)
@@ -119,12 +122,15 @@ class _Builder(Walker[Node]):
             return self.run(branch, inputs[1:])
         if name == "scan":
             return self._scan(equation, inputs)
+        if name == "cond" and all(kind(e) in _FINITE for body in inner_jaxprs(equation) for e in equations(body)):
+            return self._selected(equation, inputs)
         if (body := definition(equation)) is not None:
             return self.run(body, inputs)
         if name not in (*CALLS, "custom_jvp_call") or _known_name(equation):
             return self.default(equation, inputs)
         body = inner_jaxprs(equation)[0]
-        if name not in CALLS and not all(kind(each) in _PIECEWISE_LINEAR for each in equations(body)):
+        is_plain = name in CALLS or library_name(equation) == "_logsumexp_impl"  # JAX 0.12 gives that a rule.
+        if not is_plain and not all(kind(each) in _PIECEWISE_LINEAR for each in equations(body)):
             return self.default(equation, inputs)
         # JAX traces its own functions once, so their lines are those of whoever called them first.
         outside, self.source = self.source, self.source or (equation.source_info if is_from_jax(body) else None)
@@ -151,6 +157,15 @@ class _Builder(Walker[Node]):
         self.block.steps.append(Step(None, [node], [copy]))
         return copy
 
+    def _selected(self, equation: Any, inputs: list[Node]) -> list[Node]:
+        """Branches that are finite everywhere may all be computed."""
+        results = []
+        for cases in zip(*(self.run(body, inputs[1:]) for body in equation.params["branches"]), strict=True):
+            operands = [inputs[0], *cases]
+            choice = jax.make_jaxpr(lax.select_n)(*(node.aval for node in operands)).eqns[-1]
+            results += self.default(choice.replace(source_info=equation.source_info), operands)
+        return results
+
     def _scan(self, equation: Any, inputs: list[Node]) -> list[Node]:
         body, carry = equation.params["jaxpr"], scan_carry(equation)
         degrees = output_degrees(equation, [AFFINE if node.varies else CONSTANT for node in inputs])
@@ -171,10 +186,7 @@ class _Builder(Walker[Node]):
 
 def _known_name(equation: Any) -> str | None:
     """For the functions of JAX's that are better known by name than by their bodies."""
-    name = library_name(equation)
-    if name == "_logsumexp_impl" and len(equation.invars) == len(equation.outvars) == 1:
-        return "logaddexp"  # It too is convex and rises with each entry. JAX 0.12 hides its body behind a rule.
-    return name if name in _BY_NAME else None
+    return name if (name := library_name(equation)) in _BY_NAME else None
 
 
 # Takes the values so far and the node's own extra input. Returns the node's new value and something to hand out.
@@ -200,6 +212,18 @@ def run(
                 new, handed[node] = overrides[node](values, extras.get(node))
                 values[node] = jnp.broadcast_to(new, node.aval.shape).astype(node.aval.dtype)
     return [values[node] for node in block.outputs], handed
+
+
+def traced(function: Callable[..., Any], *avals: Any) -> Program:
+    """For a function that runs a block. What it overrode is dropped, or would count in the degree and the patterns."""
+    jaxpr, constants = with_arrays_as_inputs(jax.make_jaxpr(function)(*avals))
+    return Program(dce_jaxpr(jaxpr, True, instantiate=True)[0], constants)
+
+
+def closed(function: Callable[..., Any], *avals: Any) -> Any:
+    jaxpr, constants = traced(function, *avals)
+    count = len(constants)
+    return core.ClosedJaxpr(jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:]), constants)
 
 
 def _run_scan(

@@ -19,6 +19,10 @@ class Numbering:
             self._of_nodes[node] = self._numbers.setdefault(self._key(node, depth), len(self._numbers))
         return self._of_nodes[node]
 
+    def are_equal(self, a: Node, b: Node) -> bool:
+        """It reads data only if that could decide."""
+        return a is b or (a.name == b.name and a.aval.shape == b.aval.shape and self(a) == self(b))
+
     def _key(self, node: Node, depth: int) -> Hashable:
         if (values := array(node)) is not None:
             return digest(values)

@@ -9,15 +9,12 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from rhpe_jax._analysis import graph
-from rhpe_jax._analysis.constants import Program, with_arrays_as_inputs
+from rhpe_jax._analysis.constants import Program
 from rhpe_jax._analysis.entrywise import Form, facts
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.known import Findings, Known
@@ -31,7 +28,7 @@ from rhpe_jax._core.control_flow import vary, varying_axes
 _FOUND = Findings[Any](most=32)
 _POWERS = frozenset("integer_pow pow square sqrt rsqrt cbrt".split())
 _SAME_ZEROS = frozenset("neg stop_gradient broadcast_in_dim reshape squeeze reduce_prod cumprod".split())
-_INVERSES = frozenset({"slogdet", "lu", "_pinv"})
+_INVERSES = frozenset({"slogdet", "lu", "_pinv", "inv", "solve", "_solve"})
 _DEPTH = 30
 
 
@@ -57,9 +54,7 @@ def _program(jaxpr: Any, data: Sequence[Known]) -> Any:
         handed = graph.run(block, inputs, dict(overrides), {})[1]
         return _joined([jnp.moveaxis(handed[node], -2, 0) for node in found]).astype(inputs[-1].dtype)
 
-    whole, constants = with_arrays_as_inputs(jax.make_jaxpr(arguments)(*(node.aval for node in block.inputs)))
-    needed, count = dce_jaxpr(whole, True, instantiate=True)[0], len(constants)
-    return core.ClosedJaxpr(needed.replace(constvars=needed.invars[:count], invars=needed.invars[count:]), constants)
+    return graph.closed(arguments, *(node.aval for node in block.inputs))
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -69,10 +64,12 @@ def _joined(parts: list[Array]) -> Array:
 def _arguments(node: Node, found: list[_Pole], values: Mapping[Node, Any], _: None) -> tuple[Array, Array]:
     def rows(pole: _Pole) -> Array:
         argument = _inertia(values[pole.argument]) if pole.is_matrix else values[pole.argument]
-        # An entry has no pole if it is divided into 0, or raised to a positive power.
+        # An entry has no pole if it is divided into 0, or raised to a whole positive power.
         fixed = [values[source] for source in node.inputs if not source.varies]
         if fixed and not pole.is_matrix and jnp.shape(fixed[0]) in ((), argument.shape):
-            argument = jnp.where(fixed[0] < 0 if node.name == "pow" else fixed[0] != 0, argument, 1)
+            argument = jnp.where(
+                (fixed[0] < 0) | (fixed[0] % 1 != 0) if node.name == "pow" else fixed[0] != 0, argument, 1
+            )
         return jnp.stack(jnp.broadcast_arrays(argument, values[pole.cancels] if pole.cancels else 1))
 
     return values[node], _joined(list(map(rows, found)))
@@ -84,7 +81,9 @@ def _inertia(matrix: Array) -> Array:
     size = jnp.max(jnp.abs(fixed), axis=(-2, -1))[..., None]
     is_symmetric = jnp.max(jnp.abs(fixed - fixed.mT.conj()), axis=-1).max(-1, keepdims=True) <= noise**0.25 * size
     values = jnp.linalg.eigvalsh(matrix)
-    values -= lax.stop_gradient(jnp.where(jnp.abs(values) <= noise * matrix.shape[-1] * size, values, 0))
+    is_singular = jnp.abs(values) <= noise * matrix.shape[-1] * size
+    # Within round-off of the pole, the function's value could be that of either side.
+    values = jnp.append(values - lax.stop_gradient(jnp.where(is_singular, values, 0)), 1 - 2 * is_singular, axis=-1)
     sign = jnp.linalg.slogdet(fixed)[0].real[..., None] * (matrix.dtype.kind == "f")
     return jnp.append(jnp.where(is_symmetric, values, 0), jnp.where(is_symmetric, 0, sign), axis=-1)
 
@@ -101,10 +100,10 @@ class _Finder:
 
     def _of(self, node: Node) -> list[_Pole]:
         if node.name in _INVERSES:
-            (matrix,) = (source for source in node.inputs if source.varies)
+            matrix = node.inputs[0]
             while matrix.name == "stop_gradient":
                 (matrix,) = matrix.inputs
-            return [_Pole(matrix, True)] if 0 < matrix.aval.shape[-1] == matrix.aval.shape[-2] else []
+            return [_Pole(matrix, True)] if matrix.varies and 0 < matrix.aval.shape[-1] == matrix.aval.shape[-2] else []
         if node.name == "div":
             return self._of_quotient(*node.inputs)
         if node.name == "lgamma":

@@ -12,7 +12,7 @@ import numpy as np
 
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.numbering import Numbering
-from rhpe_jax._analysis.signs import array, exponent, is_copy
+from rhpe_jax._analysis.signs import array, exponent, is_copy, spreads_as_numpy_does
 
 _MOST_TERMS, _DEPTH = 64, 30  # Past these, a node is a leaf.
 _ROUNDINGS = 8
@@ -109,7 +109,7 @@ class Expander:
             values = values.astype(float)
             error = _ROUNDINGS * float(jnp.finfo(node.aval.dtype).eps) * np.abs(values)
             return Polynomial.of([(frozenset(), Coefficient(values, error))])
-        if is_copy(node) or (node.name == "broadcast_in_dim" and _spreads_as_numpy_does(node)):
+        if is_copy(node) or spreads_as_numpy_does(node):
             return self(node.inputs[0], depth)
         if node.name in ("add", "sub", "neg", "mul"):
             return getattr(operator, node.name)(*(self(source, depth) for source in node.inputs))
@@ -124,8 +124,3 @@ class Expander:
         if node.name in ("square", "integer_pow", "pow") and (power := exponent(node)) in (1, 2, 3):
             return functools.reduce(operator.mul, [self(node.inputs[0], depth)] * int(power or 0))
         return None
-
-
-def _spreads_as_numpy_does(node: Node) -> bool:
-    rank, axes = node.aval.ndim, tuple(node.params["broadcast_dimensions"])
-    return axes == tuple(range(rank - len(axes), rank))

@@ -8,6 +8,7 @@ from rhpe_jax._analysis.moves import MOVES, operand_count
 
 SAME_VALUES = frozenset({"convert_element_type", "copy", "pvary", "reshard", "sharding_constraint", "name", "spectrum"})
 SUMS = frozenset("add add_any reduce_sum cumsum reduce_window_sum psum psum_invariant".split())
+PRODUCTS = frozenset(("mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"))
 _DEPTH = 30  # Of the search, which also ends the cycle through a scan's carry.
 
 
@@ -22,6 +23,39 @@ def is_copy(node: Node) -> bool:
 
 def is_zero(node: Node) -> bool:
     return (values := array(node)) is not None and not values.any()
+
+
+def is_scaled(node: Node) -> bool:
+    """Whether it is a product in which one side alone depends on x, or a quotient by a constant."""
+    is_product = node.name in PRODUCTS and sum(source.varies for source in node.inputs) == 1
+    return is_product and (node.name != "div" or node.inputs[0].varies)
+
+
+def spreads_as_numpy_does(node: Node) -> bool:
+    if node.name != "broadcast_in_dim":
+        return False
+    rank, axes = node.aval.ndim, tuple(node.params["broadcast_dimensions"])
+    return axes == tuple(range(rank - len(axes), rank))
+
+
+def unguarded(node: Node) -> Node:
+    """Without the `where` that gives a function its value on the edge of its domain and beyond, or hides a NaN."""
+
+    def is_fixed(each: Node) -> bool:
+        return not each.varies or (each.name == "select_n" and all(map(is_fixed, each.inputs[1:])))
+
+    def is_inside(test: Node) -> bool | None:
+        """The test's result where what it compares with 0 is positive."""
+        if test.name in ("and", "or"):
+            return first if (first := is_inside(test.inputs[0])) == is_inside(test.inputs[1]) else None
+        compares = test.name in ("gt", "ge", "ne", "lt", "le", "eq") and is_zero(test.inputs[1])
+        return test.name in ("gt", "ge", "ne") if compares else None
+
+    while node.name == "select_n" and len(node.inputs) == 3 and node.inputs[0].varies:
+        if (side := is_inside(node.inputs[0])) is None or not is_fixed(node.inputs[2 - side]):
+            break
+        node = node.inputs[1 + side]
+    return node
 
 
 def squared(node: Node) -> Node | None:

@@ -71,7 +71,7 @@ class Prepared(NamedTuple):
     layouts: Layouts
     inputs: Inputs
     note: Note
-    fallback: Lifts | None  # If the problem may have to be solved again, with less of it lifted.
+    fallbacks: tuple[Lifts, ...]  # If the problem may have to be solved again, with more or less of it lifted.
 
 
 def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) -> Prepared:
@@ -141,7 +141,7 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
     plan = Plan(
         structure, backend, int(max_steps) if settings.history else None, bool(settings.progress), problem.lifting
     )
-    return Prepared(plan, layouts, inputs, Note(backend.summary, problem.lines), problem.fallback)
+    return Prepared(plan, layouts, inputs, Note(backend.summary), problem.fallbacks)
 
 
 def _tolerance(name: str, given: Any, dtype: Any) -> Any:

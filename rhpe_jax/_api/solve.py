@@ -32,6 +32,7 @@ from rhpe_jax._verdict.status import Status
 
 _COMPILED_SOLVERS = 32  # Kept at once, so that a stream of different problems cannot fill the memory.
 _FEW_LEAVES = 32
+_SMOOTH_PASSES = 40  # After these, a solve that could lift its smooth terms does so.
 
 
 def solve(
@@ -84,26 +85,33 @@ def solve(
     return solve_statement(Statement(f, g, eq, args, x0, bounds), settings)
 
 
-def solve_statement(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) -> Solution:
+def solve_statement(statement: Statement, settings: Settings) -> Solution:
+    """A problem whose answer is on an apex or an edge needs more lifted, and one that is convex only as a whole less."""
     with without_automatic_mesh():
-        plan, layouts, inputs, note, fallback = prepare(statement, settings, lifts)
-    solution = _compiled(plan, layouts)(inputs)
-    if fallback is not None and lifts == Lifts.ALL:
-        solution = _or_less_lifted(solution, statement, settings._replace(max_steps=inputs.max_steps), fallback)
-    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=note)
+        plan, layouts, inputs, note, fallbacks = prepare(statement, settings)
+    budget = inputs.max_steps
+    if Lifts.SMOOTH in fallbacks:
+        inputs = inputs._replace(max_steps=_either(budget > _SMOOTH_PASSES, _SMOOTH_PASSES, budget))
+    solution = dataclasses.replace(_compiled(plan, layouts)(inputs), _note=note)
+    for lifts in fallbacks:
+        left = budget - solution.stats.model_solves if lifts == Lifts.SMOOTH else budget
+        is_due = ~_is_settled(solution) & (left > 0)
+        if isinstance(is_due, jax.core.Tracer) or is_due:
+            with without_automatic_mesh():
+                plan, layouts, again, note, _ = prepare(statement, settings, lifts)
+            other = _compiled(plan, layouts)(again._replace(max_steps=_either(is_due, left, loop.SKIPPED)))
+            other = dataclasses.replace(other, _memory=solution._memory, _counts=solution._counts + other._counts)
+            solution = choose(is_due & (_is_settled(other) | (lifts < Lifts.ALL)), other, solution)
+    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=solution._note)
 
 
-def _or_less_lifted(first: Solution, statement: Statement, settings: Settings, lifts: Lifts) -> Solution:
-    """Lifting can spoil a problem that is convex only as a whole. If it failed, the doubtful kinks stay as written."""
+def _either(flag: Any, a: Any, b: Any) -> Any:
+    return (jnp if isinstance(flag, jax.Array) else np).where(flag, a, b).astype(np.int32)
+
+
+def _is_settled(solution: Solution) -> Any:
     final = Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT
-    settled = functools.reduce(operator.or_, (first.status == int(status) for status in final))
-    if not isinstance(settled, jax.core.Tracer):
-        if settled:
-            return first
-    elif not settings.history:
-        settings = settings._replace(max_steps=jnp.where(settled, 0, settings.max_steps))
-    written = solve_statement(statement, settings, lifts)
-    return choose(settled, first, dataclasses.replace(written, _memory=first._memory))
+    return functools.reduce(operator.or_, (solution.status == int(status) for status in final))
 
 
 def solve_by_passes(statement: Statement, settings: Settings) -> Iterator[Solution]:

@@ -17,6 +17,7 @@ from rhpe_jax._analysis import custom_rules
 from rhpe_jax._analysis.constants import Program, with_arrays_as_inputs, with_numbers_as_inputs
 from rhpe_jax._analysis.cost import widest
 from rhpe_jax._analysis.degree import degree
+from rhpe_jax._analysis.domains import domain
 from rhpe_jax._analysis.fingerprint import fingerprint
 from rhpe_jax._analysis.poles import poles
 from rhpe_jax._analysis.powers import with_flat_zeros
@@ -52,13 +53,13 @@ class Trace(NamedTuple):
 
     def function(self, reverse_only: bool) -> Function:
         jaxpr = self.program.jaxpr
-        key, own_degree, found = (fingerprint(jaxpr), self.rules), degree(jaxpr), None
+        key, own_degree, found = (fingerprint(jaxpr), self.rules), degree(jaxpr), (None, None)
         jaxpr = custom_rules.transposable(jaxpr) if reverse_only else jaxpr
         if own_degree == GENERAL:
             with own_settings():
-                found, jaxpr = poles(self.program, key), with_flat_zeros(jaxpr)
-        identity = key, found and fingerprint(found)
-        return Function(identity, *split(jaxpr), found, own_degree, widest(jaxpr))
+                found, jaxpr = (poles(self.program, key), domain(self.program, key)), with_flat_zeros(jaxpr)
+        identity = key, tuple(fingerprint(each) for each in (found[0], *(found[1] or ())) if each)
+        return Function(identity, *split(jaxpr), *found, own_degree, widest(jaxpr))
 
 
 class Traced(NamedTuple):

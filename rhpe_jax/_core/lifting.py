@@ -29,7 +29,8 @@ class Lifting:
     key: Hashable
     start: Any = dataclasses.field(compare=False)
     original: Any = dataclasses.field(compare=False)
-    data_count: int
+    domains: tuple[Any, ...] = dataclasses.field(compare=False)  # Of f and the rows, if cones stand in for them.
+    data_counts: tuple[int, int]
     variables: int  # These are the user's.
     inequalities: int
     other_rows: int  # Those of eq and of stated cones.
@@ -37,7 +38,7 @@ class Lifting:
     suspects: tuple[Suspect, ...]
 
     def _users(self, data: list[Array]) -> list[Array]:
-        return data[len(data) - self.data_count :]
+        return data[len(data) - sum(self.data_counts) :]
 
     def first_point(self, data: list[Array], x: Array) -> Array:
         """With each lifted variable at its kink's true value."""
@@ -48,6 +49,12 @@ class Lifting:
         """The user's f and rows, with a nudge added to each suspect's value, and the suspects' arguments."""
         value, rows, *arguments = core.jaxpr_as_fun(self.original)(*self._users(data), *nudges, x)
         return value, rows, arguments
+
+    def domain_arguments(self, data: list[Array], x: Array) -> list[Array]:
+        """What must be positive for the user's functions to be finite."""
+        users, first = self._users(data), self.data_counts[0]
+        parts = zip(self.domains, (users[:first], users[first:]), strict=True)
+        return [core.jaxpr_as_fun(domain)(*own, x)[0] for domain, own in parts if domain]
 
     def split_rows(self, rows: Array) -> tuple[Array, Array]:
         """The user's, and the added ones."""

@@ -17,6 +17,7 @@ from rhpe_jax._core.cones.cone import Cone
 from rhpe_jax._core.cones.plain import Plain
 from rhpe_jax._core.cones.product import Cones, Weights
 from rhpe_jax._core.control_flow import shared
+from rhpe_jax._core.domain import Domain
 
 # Degrees as a polynomial in x. GENERAL stands for everything else.
 CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
@@ -30,6 +31,7 @@ class Function:
     prelude: Any = dataclasses.field(compare=False)  # The part that does not depend on x.
     body: Any = dataclasses.field(compare=False)
     poles: Any = dataclasses.field(compare=False)  # See `pole_arguments`. None if it has none.
+    domain: Domain | None = dataclasses.field(compare=False)
     degree: int
     widest: int
 

@@ -1,11 +1,16 @@
 """From the result of a lifted problem to the user's."""
 
+import functools
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import count, inner, largest
+from rhpe_jax._core.arrays import choose, count, epsilon, finite_or, inner, largest
 from rhpe_jax._core.box import Box
-from rhpe_jax._core.control_flow import when
+from rhpe_jax._core.control_flow import when, while_loop
+from rhpe_jax._core.domain import pushed_inside
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._outer import loop
 from rhpe_jax._outer.certificate import Certificate
@@ -15,6 +20,13 @@ from rhpe_jax._verdict import kinks
 from rhpe_jax._verdict.status import Status, was_cut_off
 
 _CLEARLY = 100  # If the user's functions exceed the lifted ones by this many allowances, round-off is not the cause.
+_MARGIN_POWERS = 2.0, 1.0, 0.85, 0.7, 0.6  # Of the precision.
+
+
+class _Inside(NamedTuple):
+    x: Array
+    misfit: Array
+    tries: Array
 
 
 def run(plan: Plan, data: Data, controls: Controls) -> Result:
@@ -29,6 +41,8 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
     original = kinks.Original(lifting, data.objective, Box(data.limits[:, :size], plan.structure.sides))
     x, y = result.x[:size], lifting.split_rows(result.y)[0]
     status = result.status
+    if any(lifting.domains):
+        result = result._replace(x=result.x.at[:size].set(_in_domain(original, controls, result)))
     if size < result.x.size:
         result = _restated(problem, original, controls, result)
     if lifting.suspects:
@@ -36,6 +50,33 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
         is_wrong = when(ended, lambda: kinks.bends_down(original, x, y), jnp.array(False))
         result = result._replace(status=count(jnp.where(is_wrong, Status.NONCONVEX, result.status)))
     return result
+
+
+def _in_domain(original: kinks.Original, controls: Controls, result: Result) -> Array:
+    """An answer on the edge of a cone may lie just beyond it, or where the user's formula gives 0 / 0.
+
+    It moves inside by as little as brings their value to the lifted one, and never by much more than the tolerance.
+    """
+    lifting, x, tolerance = original.lifting, result.x[: original.lifting.variables], controls.tolerances.own
+    arguments, size = functools.partial(lifting.domain_arguments, original.data), 1 + largest(x)
+    margins = jnp.asarray(epsilon(x) ** np.array(_MARGIN_POWERS), x.dtype)
+
+    def misfit(x: Array) -> Array:
+        value, rows, _ = original(x)
+        excess = jnp.maximum(rows[: lifting.inequalities], 0.0)
+        return finite_or(largest((value - result.value) / (1 + jnp.abs(result.value)), excess), jnp.inf)
+
+    def attempt(old: _Inside) -> _Inside:
+        new = pushed_inside(arguments, x, original.box, [size * margins[old.tries]] * sum(map(bool, lifting.domains)))
+        found = _Inside(
+            new, jnp.where(largest(new - x) <= _CLEARLY * tolerance * size, misfit(new), jnp.inf), old.tries
+        )
+        return choose(found.misfit < old.misfit, found, old)._replace(tries=old.tries + 1)
+
+    def unfinished(old: _Inside) -> Array:
+        return (result.status == Status.SOLVED) & (old.misfit > tolerance / 10) & (old.tries < len(margins))
+
+    return while_loop(unfinished, attempt, _Inside(x, misfit(x), count())).x
 
 
 def _restated(problem: Problem, original: kinks.Original, controls: Controls, result: Result) -> Result:

@@ -31,6 +31,7 @@ from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess, resolves_gap
 
+SKIPPED = -1  # As `max_steps`, for a solve whose result will not be used.
 _FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
 _DEFLATION = (
     1e-3  # Dependent rows can have huge multipliers that cancel and fail audits. Active-set steps regrow the rest.
@@ -99,7 +100,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return _attempt(plan, problem.frozen(ignored, old.monitor.best.point.x), controls, old, state is not None)
 
     def unsettled(state: State) -> Array:
-        is_new = (state.monitor.status == UNSTARTED) & (state.passes == 0)
+        is_new = (state.monitor.status == UNSTARTED) & (state.passes == 0) & (controls.max_steps != SKIPPED)
         return is_new | (is_open(state) & _has_room(state, controls))
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))

@@ -1,14 +1,17 @@
 """Finds a first point at which the functions and their gradients are finite, and the branch that it lies on."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 
-from rhpe_jax._core.arrays import choose, count, largest, spread, summed
+from rhpe_jax._core.arrays import choose, count, finite_or, largest, spread, summed
 from rhpe_jax._core.control_flow import shared, when, while_loop
+from rhpe_jax._core.domain import how_many, pushed_inside
 from rhpe_jax._core.problem import Data, Point, Problem, Structure
 from rhpe_jax._outer.controls import Controls
 
@@ -38,11 +41,35 @@ def finite_start(problem: Problem, x: Array, y: Array) -> Point:
 
 def anchored(structure: Structure, data: Data, controls: Controls) -> tuple[Array | None, Controls]:
     """The point whose side of each pole the solve keeps to, and the controls with that as their start."""
+    if structure.objective.domain or structure.rows.domain:
+        controls = controls._replace(x=_in_domain(structure, data, controls.x, controls.y))
     if (anchor := _on_a_branch(structure, data, *controls.first_point())) is None:
         return None, controls
     if (warm := controls.warm) is None:
         return anchor, controls._replace(x=anchor)
     return anchor, controls._replace(x=choose(warm.is_usable, controls.x, anchor), warm=warm._replace(x=anchor))
+
+
+def _in_domain(structure: Structure, data: Data, x: Array, y: Array) -> Array:
+    """The start, moved if it is outside a domain or on the concave side of a pole."""
+    pairs = (structure.objective.domain, data.objective), (structure.rows.domain, data.rows)
+    parts = [[functools.partial(core.jaxpr_as_fun(each), *own) for each in domain] for domain, own in pairs if domain]
+    problem = Problem(structure, data)
+    x = problem.bounds.clip(x)
+    sides = [sides_at(x)[0] for _, sides_at in parts]
+
+    def arguments(x: Array) -> list[Array]:
+        return [
+            jnp.where(jnp.abs(side) > 0, side * at(x)[0], jnp.inf) for (at, _), side in zip(parts, sides, strict=True)
+        ]
+
+    def moved() -> Array:
+        margins = [finite_or(jnp.abs(each) / 2 + _OFF_THE_POLE * (each <= 0), _OFF_THE_POLE) for each in first]
+        return pushed_inside(arguments, x, problem.bounds, margins)
+
+    first = arguments(x)
+    is_outside = summed([how_many(each <= 0, x) for each in first]) > 0
+    return when(is_outside, moved, x)
 
 
 def _on_a_branch(structure: Structure, data: Data, x: Array, y: Array) -> Array | None:

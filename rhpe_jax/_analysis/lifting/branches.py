@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax._analysis.expressions import Values
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.lifting.sites import Site, Values, pieces
+from rhpe_jax._analysis.lifting.sites import Site, pieces
 from rhpe_jax._analysis.polynomials import Expander, Polynomial
-from rhpe_jax._analysis.signs import is_copy
+from rhpe_jax._analysis.signs import array, is_copy
 
 _ZERO = Polynomial({})
 
@@ -32,12 +33,27 @@ def branch(node: Node) -> Site | None:
     def flips(values: Values) -> Array:
         return jnp.where(lax.stop_gradient(multiple.at(values)) < 0, -1, 1).astype(node.aval.dtype)
 
-    return dataclasses.replace(pieces(node, [if_false, if_true], 1), flips=flips)
+    unsigned = pieces(node, [if_false, if_true], 1)
+    return dataclasses.replace(
+        unsigned,
+        argument=lambda values: flips(values) * unsigned.argument(values),
+        is_guess=True,
+        result=lambda value, values: flips(values) * value,
+    )
 
 
 def comparison(test: Node) -> tuple[Node, Node] | None:
     """Two nodes, of which the first is the larger where the test holds and the smaller elsewhere, but for ties."""
-    if is_copy(test) or (test.name == "broadcast_in_dim" and test.inputs[0].aval.shape in ((), test.aval.shape)):
+    if (
+        test.name == "clamp" and not test.aval.shape and array(test.inputs[0]) == 0 and array(test.inputs[2]) == 1
+    ):  # As `switch` makes.
+        return comparison(test.inputs[1])
+    is_index = test.name == "convert_element_type" and test.inputs[0].aval.dtype == bool  # As `cond` makes.
+    if (
+        is_index
+        or is_copy(test)
+        or (test.name == "broadcast_in_dim" and test.inputs[0].aval.shape in ((), test.aval.shape))
+    ):
         return comparison(test.inputs[0])
     if test.name == "not":
         return (compared := comparison(test.inputs[0])) and compared[::-1]

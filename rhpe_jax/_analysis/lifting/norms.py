@@ -1,5 +1,6 @@
 """Recognises the root of a sum of squares."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rhpe_jax._analysis.expressions import Values
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.lifting.atoms import Norm
-from rhpe_jax._analysis.lifting.sites import Site, Values, axes_first, magnitude
+from rhpe_jax._analysis.lifting.forms import root_of_form
+from rhpe_jax._analysis.lifting.sites import Site, axes_first, magnitude
 from rhpe_jax._analysis.signs import SAME_VALUES, array, squared
 
 _GUARD = 1e-8  # A constant this small under a root is there to avoid NaN, and leaves the function all but kinked.
@@ -25,6 +28,7 @@ class Squares(NamedTuple):
     operands: list[Node]
     has_traced_weight: bool = False
     may_cancel: bool = False  # Whether another term could make up for a traced weight that is negative.
+    is_implicit: bool = False  # A variance or a quadratic form, which is seldom 0 at an answer.
 
 
 def root(node: Node, squares: Squares | None) -> Site | None:
@@ -34,11 +38,9 @@ def root(node: Node, squares: Squares | None) -> Site | None:
     def argument(values: Values) -> Array:
         return _broadcast(squares.parts(values), node.aval.shape)
 
-    if squares.count == 1:
-        return magnitude(node, argument, squares.operands)
-    return Site(
-        node, Norm(squares.count), argument, squares.operands, slope=0, needs_positive_weights=squares.may_cancel
-    )
+    site = Site(node, Norm(), argument, squares.operands, slope=0, is_magnitude=True, may_fail=squares.may_cancel)
+    site = magnitude(node, argument, squares.operands) if squares.count == 1 else site
+    return dataclasses.replace(site, is_smooth=squares.is_implicit, may_fail=site.may_fail and not squares.is_implicit)
 
 
 def entries(node: Node) -> Squares | None:
@@ -62,7 +64,14 @@ def joined(node: Node, left: Squares | None, right: Squares | None) -> Squares |
 
     traced = left.has_traced_weight or right.has_traced_weight
     may_cancel = left.may_cancel or right.may_cancel or (traced and bool(left.operands and right.operands))
-    return Squares(left.count + right.count, parts, left.operands + right.operands, traced, may_cancel)
+    return Squares(
+        left.count + right.count,
+        parts,
+        left.operands + right.operands,
+        traced,
+        may_cancel,
+        left.is_implicit or right.is_implicit,
+    )
 
 
 def sum_of_squares(node: Node, depth: int = _DEPTH) -> Squares | None:
@@ -77,7 +86,11 @@ def sum_of_squares(node: Node, depth: int = _DEPTH) -> Squares | None:
     if name == "add":
         return joined(node, *(sum_of_squares(source, depth - 1) for source in sources))
     if name == "dot_general":
-        return _self_product(node)
+        return _self_product(node) or _form(node)
+    if name == "select_n" and len(sources) == 3 and not sources[0].varies and not sources[1].varies:
+        # A variance is NaN unless there are enough samples.
+        found = sum_of_squares(sources[2], depth - 1) if _is_nan(sources[1]) else None
+        return found and found._replace(is_implicit=True)
     if (
         name in ("mul", "div")
         and sum(source.varies for source in sources) == 1
@@ -86,7 +99,7 @@ def sum_of_squares(node: Node, depth: int = _DEPTH) -> Squares | None:
         return _weighted(node, depth)
     inner = sum_of_squares(sources[0], depth - 1) if name in (*SAME_VALUES, "real", "reduce_sum", *_SHAPES) else None
     if inner is None or name in (*SAME_VALUES, "real"):
-        return inner
+        return inner or _form(node)
     if name == "reduce_sum":
         return _summed(inner, sources[0].aval.shape, node.params["axes"])
     if node.aval.size != sources[0].aval.size or (node.params.get("dimensions") and name == "reshape"):
@@ -95,6 +108,19 @@ def sum_of_squares(node: Node, depth: int = _DEPTH) -> Squares | None:
 
 
 _SHAPES = ("reshape", "squeeze", "broadcast_in_dim")
+
+
+def _is_nan(node: Node) -> bool:
+    return (values := array(node)) is not None and bool(np.isnan(values).all())
+
+
+def _form(node: Node) -> Squares | None:
+    if (found := root_of_form(node)) is None:
+        return None
+    vector, base = found
+    return Squares(
+        base.aval.size, lambda values: vector(values).reshape(-1, *node.aval.shape), [base], is_implicit=True
+    )
 
 
 def _conjugates(left: Node, right: Node) -> Node | None:

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rhpe_jax._analysis.expressions import Values
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.lifting.atoms import LargestEigenvalue, Maximum, NuclearNorm, SumOfLargest, dilation
-from rhpe_jax._analysis.lifting.sites import Site, Values
+from rhpe_jax._analysis.lifting.atoms import Maximum, SumOfLargest
+from rhpe_jax._analysis.lifting.matrix_atoms import LargestEigenvalue, NuclearNorm, SumOfLargestEigenvalues, dilation
+from rhpe_jax._analysis.lifting.sites import Site
 from rhpe_jax._analysis.moves import moved
 from rhpe_jax._analysis.signs import SAME_VALUES, array
 
@@ -28,7 +30,7 @@ class _Choice(NamedTuple):
     scalings: list[Node]  # By positive numbers, which keep the order.
 
     def argument(self, values: Values) -> Array:
-        lines = _lines(self.ordered, values, self.lines)
+        lines = lines_of(self.ordered, values, self.lines)
         for scaling in self.scalings:
             (number,) = (values[source] for source in scaling.inputs if not source.varies)
             lines = lines * number if scaling.name == "mul" else lines / number
@@ -40,9 +42,9 @@ def ranked(node: Node) -> Site | None:
     choice = _choice(node)
     if choice is None:
         return None
-    ordered, count, length = choice.ordered, len(choice.ranks), _length(choice.ordered)
+    ordered, count, size = choice.ordered, len(choice.ranks), length(choice.ordered)
     ranks, top = np.sort(choice.ranks, axis=0).reshape(count, -1), np.arange(count)[:, None]
-    is_top, is_bottom, whole = np.all(ranks == top), np.all(ranks == length - count + top), count == length
+    is_top, is_bottom, whole = np.all(ranks == top), np.all(ranks == size - count + top), count == size
     if choice.in_magnitude or ordered.name == "svd":
         is_norm = (whole or not choice.in_magnitude) and ordered.name in ("eigh", "svd") and is_top and choice.sign > 0
         return _matrix_norm(node, choice, whole) if is_norm else None
@@ -59,53 +61,56 @@ def ranked(node: Node) -> Site | None:
         return end * choice.argument(values)
 
     if ordered.name == "eigh":
-        return (
-            Site(node, LargestEigenvalue(length), argument, ordered.inputs, end * choice.sign, slope=0)
-            if count == 1
-            else None
-        )
-    atom = Maximum(length) if count == 1 else SumOfLargest(length, count)
+        of_matrix = LargestEigenvalue() if count == 1 else SumOfLargestEigenvalues(count)
+        return Site(node, of_matrix, argument, ordered.inputs, end * choice.sign, slope=0)
+    atom = Maximum() if count == 1 else SumOfLargest(count)
     return Site(node, atom, argument, ordered.inputs, end * choice.sign, slope=choice.sign)
 
 
 def _matrix_norm(node: Node, choice: _Choice, whole: bool) -> Site | None:
-    ordered, shape = choice.ordered, choice.ordered.inputs[0].aval.shape[-2:]
+    ordered = choice.ordered
     if node.name == "reduce_max" or len(choice.ranks) == 1:
         return Site(
             node,
-            LargestEigenvalue(sum(shape)),
+            LargestEigenvalue(),
             lambda values: dilation(choice.argument(values)),
             ordered.inputs,
             slope=0,
         )
     if node.name == "reduce_sum" and whole:
-        return Site(node, NuclearNorm(shape), lambda values: choice.argument(values), ordered.inputs, slope=0)
-    return None
+        return Site(node, NuclearNorm(), lambda values: choice.argument(values), ordered.inputs, slope=0)
+    atom = SumOfLargestEigenvalues(len(choice.ranks))
+    is_sum = node.name == "reduce_sum"
+    return (
+        Site(node, atom, lambda values: dilation(choice.argument(values)), ordered.inputs, slope=0) if is_sum else None
+    )
 
 
-def _axis(ordered: Node) -> int:
+def axis(ordered: Node) -> int:
     return ordered.params.get("dimension", ordered.params.get("axis", -1)) % ordered.aval.ndim
 
 
-def _length(ordered: Node) -> int:
-    return (ordered.inputs[0] if ordered.name == "top_k" else ordered).aval.shape[_axis(ordered)]
+def length(ordered: Node) -> int:
+    return (ordered.inputs[0] if ordered.name == "top_k" else ordered).aval.shape[axis(ordered)]
 
 
-def _lines(ordered: Node, values: Values, lines: np.ndarray) -> Array:
+def lines_of(ordered: Node, values: Values, lines: np.ndarray) -> Array:
     """What was put in order, for each of the lines: a vector or a matrix, in the first axes."""
     source = values[ordered.inputs[0]]
     if ordered.name in ("sort", "top_k"):
-        flat = jnp.moveaxis(source, _axis(ordered), 0).reshape(_length(ordered), -1)
+        flat = jnp.moveaxis(source, axis(ordered), 0).reshape(length(ordered), -1)
     else:
         if ordered.name == "eigh":  # It reads one triangle.
-            source = jnp.where(np.tri(source.shape[-1], dtype=bool) == ordered.params["lower"], source, source.mT)
+            source = jnp.where(
+                np.tri(source.shape[-1], dtype=bool) == ordered.params["lower"], source, source.mT.conj()
+            )
         flat = jnp.moveaxis(source, (-2, -1), (0, 1)).reshape(*source.shape[-2:], -1)
     in_order = np.array_equal(lines.ravel(), np.arange(flat.shape[-1]))
     return flat.reshape(flat.shape[:-1] + lines.shape) if in_order else flat[..., lines]
 
 
-def _is_ordered(node: Node) -> bool:
-    if node.name not in _ORDERED or len(node.inputs) != 1 or node.inputs[0].aval.dtype.kind != "f":
+def is_ordered(node: Node) -> bool:
+    if node.name not in _ORDERED or len(node.inputs) != 1 or node.aval.dtype.kind != "f":
         return False
     return node.output == (node.name == "eigh") and node.params.get("subset_by_index") is None
 
@@ -118,7 +123,7 @@ def _is_scaling(node: Node) -> bool:
 def _choice(node: Node) -> _Choice | None:
     views, scalings, sign, in_magnitude = [], [], 1, False
     source = node if node.name in VIEWS else node.inputs[0]
-    while not _is_ordered(source):
+    while not is_ordered(source):
         if source.name in VIEWS and not any(array(index) is None for index in source.inputs[1:]):
             views.append(source)
         elif source.name == "abs" or source.name == "neg":
@@ -135,9 +140,9 @@ def _choice(node: Node) -> _Choice | None:
     if not all(number is not None and number > 0 for number in numbers):
         return None
 
-    axis, shown = _axis(source), source.aval.shape[_axis(source)]
-    along_last = np.moveaxis(np.empty(source.aval.shape, bool), axis, -1).shape
-    labels = np.moveaxis(np.arange(1, 1 + source.aval.size).reshape(along_last), -1, axis)
+    along, shown = axis(source), source.aval.shape[axis(source)]
+    along_last = np.moveaxis(np.empty(source.aval.shape, bool), along, -1).shape
+    labels = np.moveaxis(np.arange(1, 1 + source.aval.size).reshape(along_last), -1, along)
     for view in reversed(views):
         labels = moved(view.equation, [labels], list(map(array, view.inputs[1:])))[view.output]
     axes = () if node.name in VIEWS else node.params["axes"]
@@ -151,28 +156,27 @@ def _choice(node: Node) -> _Choice | None:
 def all_bounded(node: Node, end: int, root: Node) -> Site | None:
     """For eigenvalues or singular values that each meet the same bound, so that only the one at that end matters."""
     (ordered,) = node.inputs
-    if not _is_ordered(ordered) or (ordered.name == "svd" and end < 0) or not _is_treated_alike(node, root):
+    if not is_ordered(ordered) or (ordered.name == "svd" and end < 0) or not _is_treated_alike(node, root):
         return None
-    lines, length = np.arange(node.aval.size // _length(ordered)).reshape(node.aval.shape[:-1]), _length(ordered)
+    lines, size = np.arange(node.aval.size // length(ordered)).reshape(node.aval.shape[:-1]), length(ordered)
     is_svd = ordered.name == "svd"
     shape: Callable[[Array], Array] = dilation if is_svd else lambda matrix: end * matrix
-    order = sum(ordered.inputs[0].aval.shape[-2:]) if is_svd else length
     # The others get values that leave their rows slack, so the whole multiplier goes to the row that is tight.
     # Singular values stay non-negative, which the way to the result may have relied on.
-    gaps = np.arange(length) != (length - 1 if end > 0 and not is_svd else 0)
+    gaps = np.arange(size) != (size - 1 if end > 0 and not is_svd else 0)
 
-    def spread(value: Array) -> Array:
+    def spread(value: Array, _: Values) -> Array:
         others = gaps.astype(value.dtype)
-        return value[..., None] * (1 - others / 2) if is_svd else value[..., None] - others
+        return value[..., None] * (1 - others / 2) if is_svd else end * (value[..., None] - others)
 
     return Site(
         node,
-        LargestEigenvalue(order),
-        lambda values: shape(_lines(ordered, values, lines)),
+        LargestEigenvalue(),
+        lambda values: shape(lines_of(ordered, values, lines)),
         ordered.inputs,
         end,
         slope=0,
-        spread=spread,
+        result=spread,
     )
 
 

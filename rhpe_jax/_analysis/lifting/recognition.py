@@ -1,27 +1,45 @@
-"""Finds the kinks in a graph, by what is computed there."""
+"""Finds the terms in a graph that can be lifted, by what is computed there."""
 
 import math
 
 import jax.numpy as jnp
 
+from rhpe_jax._analysis.expressions import is_linear
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.lifting import norms
-from rhpe_jax._analysis.lifting.atoms import Maximum
+from rhpe_jax._analysis.lifting import forms, norms, ordered_weights, powers
+from rhpe_jax._analysis.lifting.atoms import Maximum, RunningMaximum, ScatteredMaximum
 from rhpe_jax._analysis.lifting.branches import branch
-from rhpe_jax._analysis.lifting.ranks import VIEWS, ranked
-from rhpe_jax._analysis.lifting.sites import Site, axes_first, magnitude, pieces
+from rhpe_jax._analysis.lifting.perspectives import Perspectives
+from rhpe_jax._analysis.lifting.piecewise import Piecewise, interpolation
+from rhpe_jax._analysis.lifting.ranks import VIEWS, is_ordered, ranked
+from rhpe_jax._analysis.lifting.sites import Site, axes_first, pieces
+from rhpe_jax._analysis.monomials import Monomials
+from rhpe_jax._analysis.numbering import Numbering
 from rhpe_jax._analysis.signs import SAME_VALUES, Signs, exponent, is_zero, squared
 
 
-def recognise(node: Node, signs: Signs) -> Site | None:
-    """None if the node is no kink, or is one that its users smooth away."""
-    if not node.varies or not node.aval.size or not jnp.issubdtype(node.aval.dtype, jnp.floating):
-        return None
-    site = _site(node, signs)
-    return None if site is None or _is_smoothed(site) else site
+def recognise(nodes: list[Node], signs: Signs) -> dict[Node, Site]:
+    """The nodes depend on x, and each comes after its inputs. A kink that its users smooth away is left out."""
+    number, sites, from_ordered = Numbering(), dict[Node, Site](), set[Node]()
+    monomials, perspectives, piecewise = Monomials(number), Perspectives(), Piecewise(number)
+    for node in nodes:
+        if is_ordered(node) or (not from_ordered.isdisjoint(node.inputs) and is_linear(node)):
+            from_ordered.add(node)
+        site = piecewise.site(node)
+        if not node.aval.size or not jnp.issubdtype(node.aval.dtype, jnp.floating):
+            continue
+        site = (
+            site
+            or _kink(node, signs)
+            or (ordered_weights.weighted(node, sites, number) if node in from_ordered else None)
+        )
+        site = site or powers.product(node, monomials, signs) or perspectives.site(node)
+        if (site := site or forms.fraction(node) or ordered_weights.spectral(node)) and not _is_smoothed(site):
+            sites[node] = site
+    return sites
 
 
-def _site(node: Node, signs: Signs) -> Site | None:
+def _kink(node: Node, signs: Signs) -> Site | None:
     name, sources = node.name, node.inputs
     if name in VIEWS or name == "reduce_sum":
         return ranked(node)
@@ -29,28 +47,35 @@ def _site(node: Node, signs: Signs) -> Site | None:
         return ranked(node) or _extreme(node, 1 if name == "reduce_max" else -1)
     if name in ("max", "min"):
         return None if signs.is_idle(node) else pieces(node, sources, 1 if name == "max" else -1)
+    if name in ("cummax", "cummin", "scatter-max", "scatter-min"):
+        return _partial_extreme(node, 1 if name.endswith("max") else -1)
     if name == "select_n":
         return branch(node)
+    if name == "_interp":
+        return interpolation(node)
     if name == "abs":
         return None if signs.is_idle(node) else norms.root(node, norms.entries(sources[0]))
-    if name == "mul":  # As in sign(u) * u.
-        signed = next((a for a, b in (sources, sources[::-1]) if b.name == "sign" and b.inputs[0] is a), None)
-        return None if signed is None else magnitude(node, lambda values: values[signed][None], [signed])
     if name == "hypot":
         return norms.root(node, norms.joined(node, *map(norms.entries, sources)))
-    if name in ("sqrt", "pow") and (squares := norms.sum_of_squares(sources[0])) and exponent(node) == 0.5:
+    if name in ("sqrt", "pow") and exponent(node) == 0.5 and (squares := norms.sum_of_squares(sources[0])):
         return norms.root(node, squares)
     return None
 
 
 def _extreme(node: Node, sign: int) -> Site | None:
     (source,), axes = node.inputs, node.params["axes"]
-    count = math.prod(source.aval.shape[axis] for axis in axes)
-    return (
-        Site(node, Maximum(count), lambda values: sign * axes_first(values[source], axes), [source], sign)
-        if count
-        else None
-    )
+    if not math.prod(source.aval.shape[axis] for axis in axes):
+        return None
+    return Site(node, Maximum(), lambda values: sign * axes_first(values[source], axes), [source], sign)
+
+
+def _partial_extreme(node: Node, sign: int) -> Site | None:
+    if len(node.inputs) == 1:
+        running = RunningMaximum(node.params["axis"], node.params["reverse"])
+        return Site(node, running, lambda values: sign * values[node.inputs[0]], node.inputs, sign)
+    (old, indices, new), atom = node.inputs, ScatteredMaximum(node.params["dimension_numbers"], node.params["mode"])
+    site = Site(node, atom, lambda values: (sign * values[old], values[indices], sign * values[new]), [old, new], sign)
+    return None if indices.varies else site
 
 
 def _is_smoothed(site: Site) -> bool:
@@ -64,9 +89,10 @@ def _is_smoothed(site: Site) -> bool:
             for user in node.users
         )
 
-    return is_raised(site.node) and (
-        site.is_magnitude or (len(site.operands) == 2 and any(map(is_zero, site.operands)))
+    is_at_zero = (
+        site.is_magnitude or site.node.name == "abs" or (len(site.operands) == 2 and any(map(is_zero, site.operands)))
     )
+    return is_raised(site.node) and is_at_zero
 
 
 def _is_rooted(node: Node) -> bool:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 from rhpe_jax._analysis.degree import output_degrees
 from rhpe_jax._analysis.entrywise import facts
 from rhpe_jax._analysis.graph import LINK, Block, Node
-from rhpe_jax._analysis.lifting.atoms import Norm
+from rhpe_jax._analysis.lifting.atoms import Kink, Norm
 from rhpe_jax._analysis.lifting.ranks import all_bounded
 from rhpe_jax._analysis.lifting.recognition import recognise
 from rhpe_jax._analysis.lifting.senses import Sense, bends_with, passed_back
 from rhpe_jax._analysis.lifting.sites import Site
+from rhpe_jax._analysis.lifting.smooth_atoms import Mean, PowerOver, RelativeEntropy
+from rhpe_jax._analysis.moves import MOVES
 from rhpe_jax._analysis.signs import SAME_VALUES, Signs, array, carried
 from rhpe_jax._core.problem import AFFINE, CONSTANT
 
@@ -22,6 +24,7 @@ class Lifts(enum.IntEnum):
     NONE = 0
     PROVED = 1  # The kinks whose signs are known while tracing.
     ALL = 2  # The others too, on the guess that their signs make the problem convex.
+    SMOOTH = 3  # And the terms that are smooth but for an apex, or the edge of their domain.
 
 
 class Selection(NamedTuple):
@@ -29,22 +32,44 @@ class Selection(NamedTuple):
     suspects: list[Site]  # To be examined at the answer.
     idle: list[Node]  # Kinks that do nothing to a true value, but would bend the variable that stands in for it.
     fallback: Lifts | None  # What to try next, if lifting might spoil a problem that is convex only as a whole.
+    could_lift_more: bool = False  # Whether `Lifts.SMOOTH` would.
 
 
 def select(block: Block, inequalities: int | None, lifts: Lifts, has_bounds: bool) -> Selection:
     """`inequalities` is how many of the outputs are rows of g, or None for the objective."""
-    return _Selector(block, inequalities, lifts).select(has_bounds)
+    signs = Signs()
+    sites = recognise([node for node in block.nodes() if node.varies], signs)
+    sites = {node: site for node, site in sites.items() if not (has_bounds and _is_on_bounds(site))}
+
+    def at(lifts: Lifts) -> Selection:
+        return _Selector(block, inequalities, lifts, sites, signs).select(has_bounds)
+
+    found = at(lifts)
+    if lifts == Lifts.ALL and any(site.is_smooth for site in sites.values()):
+        return found._replace(could_lift_more=any(site.is_smooth for site in at(Lifts.SMOOTH).lifted))
+    return found
+
+
+def _is_on_bounds(site: Site) -> bool:
+    """A smooth function of single variables meets the edge of its domain on a bound, where it needs no cone."""
+    if not site.is_smooth or len(site.operands) != 1 or not isinstance(site.atom, Mean | PowerOver | RelativeEntropy):
+        return False
+    node = site.operands[0]
+    while node.name in MOVES or node.name in SAME_VALUES:
+        node = node.inputs[0]
+    is_entrywise = site.node.aval.shape == site.operands[0].aval.shape or site.node.name == "dot_general"
+    return node.name == "input" and is_entrywise
 
 
 class _Selector:
-    def __init__(self, block: Block, inequalities: int | None, lifts: Lifts):
+    def __init__(self, block: Block, inequalities: int | None, lifts: Lifts, sites: dict[Node, Site], signs: Signs):
         self.nodes, self.root, self.inequalities = (
             [n for n in block.nodes() if n.varies],
             block.outputs[0],
             inequalities,
         )
-        self.signs, self.lifts = Signs(), lifts
-        self.sites = {node: site for node in self.nodes if (site := recognise(node, self.signs))}
+        self.signs, self.lifts = signs, lifts
+        self.sites = {node: site for node, site in sites.items() if lifts == Lifts.SMOOTH or not site.is_smooth}
         self.wanted = _downstream({*self.sites, *(node for node in self.nodes if node.name == "spectrum")})
 
     def select(self, has_bounds: bool) -> Selection:
@@ -53,6 +78,7 @@ class _Selector:
             senses = self._senses(refused)
             reached = [site for node, site in self.sites.items() if senses.get(node)]
             lifted = [site for site in reached if self._is_liftable(site, senses[site.node], refused)]
+            reached = [site for site in reached if site in lifted or not site.is_smooth]
             if not (more := self._refusals(lifted, [site for site in reached if site not in lifted], senses)):
                 break
             refused |= more
@@ -63,7 +89,7 @@ class _Selector:
             for node in _downstream({site.node for site in lifted})
             if self.signs.is_idle(node) and senses.get(node)
         ]
-        suspects = [site for site in wrong if not _is_guard(site)]
+        suspects = [site for site in wrong if isinstance(site.atom, Kink) and not _is_guard(site)]
         return Selection(lifted, suspects, idle, self._fallback(lifted, wrong, senses, has_bounds))
 
     def _fallback(
@@ -74,7 +100,7 @@ class _Selector:
         def may_cancel(rivals: list[Site]) -> bool:
             return any(a is not b and _origins(a) & _origins(b) for a in lifted for b in rivals)
 
-        if may_cancel(wrong) or not self._keep_curvature(lifted) or any(s.needs_positive_weights for s in lifted):
+        if may_cancel(wrong) or not self._keep_curvature(lifted) or any(s.may_fail for s in lifted):
             return Lifts.NONE
         guessed = [site for site in lifted if not _is_right(site, senses[site.node])]
         return Lifts.PROVED if guessed and (has_bounds or may_cancel(guessed)) else None
@@ -98,8 +124,8 @@ class _Selector:
 
     def _is_liftable(self, site: Site, sense: Sense, refused: set[Node]) -> bool:
         # The sign of a traced weight is not known, so it is taken to be the one that makes the problem convex.
-        guessed = (Sense.GUESS in sense or site.flips is not None) and sense.direction in (Sense.UP, Sense.DOWN)
-        return site.node not in refused and ((guessed and self.lifts == Lifts.ALL) or _is_right(site, sense))
+        guessed = (Sense.GUESS in sense or site.is_guess) and sense.direction in (Sense.UP, Sense.DOWN)
+        return site.node not in refused and ((guessed and self.lifts >= Lifts.ALL) or _is_right(site, sense))
 
     def _senses(self, refused: set[Node]) -> dict[Node, Sense]:
         senses = self._root_senses()
@@ -124,15 +150,17 @@ class _Selector:
         is_new = node.name == "spectrum" and node not in self.sites and sense.direction in (Sense.UP, Sense.DOWN)
         if is_new and (site := all_bounded(node, 1 if sense.direction == Sense.UP else -1, self.root)):
             self.sites[node] = site
-        if (site := self.sites.get(node)) is None:
+        if (site := self.sites.get(node)) is None or (site.is_smooth and not self._is_liftable(site, sense, refused)):
             return list(passed_back(node, sense, self.signs, self.wanted))
         # Left as it is, a kink whose sense is right is one more convex function on the way.
         passes = self._is_liftable(site, sense, refused) or _is_right(site, sense)
-        if passes and site.flips:
+        if passes and site.is_guess and site.slope:
             return [(source, sense | Sense.GUESS) for source in site.operands]
         return [(source, self._operand_sense(site, source) if passes else Sense.OTHER) for source in site.operands]
 
     def _operand_sense(self, site: Site, source: Node) -> Sense:
+        if source in site.concave:
+            return Sense.DOWN
         if site.slope:
             return Sense.UP if site.slope * site.sign > 0 else Sense.DOWN
         return (
@@ -145,11 +173,17 @@ class _Selector:
         """A kink stays if its rows would not be convex, or if another may cancel it, as in a softplus."""
         degrees = _degrees(self.nodes, {site.node for site in lifted})
         cancelling = [site for site in left if not _is_right(site, senses[site.node])]
-        cancelling += [site for site in lifted if senses[site.node].direction != _right_sense(site)]
+        cancelling += [
+            site for site in lifted if senses[site.node].direction != _right_sense(site) and not site.is_smooth
+        ]
 
         def stays(site: Site) -> bool:
-            if not site.slope and any(degrees.get(source, CONSTANT) > AFFINE for source in site.operands):
+            if not site.slope and any(
+                degrees.get(source, CONSTANT) > AFFINE for source in site.operands if source not in site.concave
+            ):
                 return True
+            if site.is_smooth:
+                return False
             if any(
                 other.node in site.operands and other.sign != site.sign * site.slope for other in left if site.slope
             ):
@@ -168,6 +202,7 @@ class _Selector:
             (node,) = node.users
         if (
             not isinstance(site.atom, Norm)
+            or site.is_smooth
             or self.inequalities is None
             or len(node.users) != 1
             or site.node.aval.size > 1
@@ -193,7 +228,7 @@ def _right_sense(site: Site) -> Sense:
 
 def _is_right(site: Site, sense: Sense) -> bool:
     """Whether the kink is known to bend the way that keeps the result convex."""
-    return sense == _right_sense(site) and site.flips is None
+    return (sense == _right_sense(site) or not site.sign) and not site.is_guess
 
 
 def _downstream(nodes: set[Node]) -> set[Node]:

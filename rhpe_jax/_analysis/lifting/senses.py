@@ -7,7 +7,7 @@ import numpy as np
 
 from rhpe_jax._analysis.entrywise import facts
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.signs import Signs, array, carried, exponent, is_zero, squared
+from rhpe_jax._analysis.signs import Signs, array, carried, exponent, is_scaled, is_zero, squared
 
 
 class Sense(enum.Flag):
@@ -28,7 +28,6 @@ class Sense(enum.Flag):
         return Sense(sum({flips.get(flag, flag).value for flag in self}))
 
 
-_PRODUCTS = frozenset(("mul", "div", "dot_general", "conv_general_dilated", "bcoo_dot_general"))
 _NO_SLOPE = frozenset(("stop_gradient", "is_finite", "sign"))
 
 
@@ -49,7 +48,7 @@ def _through(node: Node, place: int, sense: Sense, signs: Signs) -> Sense:
             if place == len(node.inputs) - 1
             else sense & ~Sense.LOG | _if(Sense.LOG in sense, Sense.OTHER)
         )
-    if name in _PRODUCTS and (name != "div" or not place) and sum(each.varies for each in node.inputs) == 1:
+    if is_scaled(node):
         return _weighted(sense, node.inputs[1 if place == 0 else 0])
     rising, falling = _curved(node, place, sense, signs)
     result = _if(rising, Sense.UP) | _if(falling, Sense.DOWN)
@@ -73,7 +72,7 @@ def _curved(node: Node, place: int, sense: Sense, signs: Signs) -> tuple[bool, b
     up, down, source = sense.direction == Sense.UP, sense.direction == Sense.DOWN, node.inputs[place]
     if facts(node.name).rises_convexly or (node.name == "pow" and place == 1 and _is_at_least_one(node.inputs[0])):
         return up or (sense.direction == Sense.LOG and node.name == "exp"), False
-    if facts(node.name).rises_concavely:
+    if facts(node.name).rises_concavely or (node.name == "xlogy" and place and signs.is_non_negative(node.inputs[0])):
         return False, down
     if node.name in ("max", "min"):  # It is no kink here, since a power smooths it.
         return (up, False) if node.name == "max" else (False, down)
@@ -96,8 +95,7 @@ def _curved(node: Node, place: int, sense: Sense, signs: Signs) -> tuple[bool, b
 def bends_with(node: Node, sense: Sense, signs: Signs) -> bool:
     """Whether the node's own operation is convex, or concave, as its sense asks. Its inputs are judged apart."""
     name, direction, moving = node.name, sense.direction, [source for source in node.inputs if source.varies]
-    is_weighted = name in _PRODUCTS and len(moving) == 1 and (name != "div" or node.inputs[0].varies)
-    if carried(node) or signs.is_idle(node) or is_weighted or name in ("sub", "neg", *_NO_SLOPE):
+    if carried(node) or signs.is_idle(node) or is_scaled(node) or name in ("sub", "neg", *_NO_SLOPE):
         return True
     power = -1 if name == "div" and signs.is_non_negative(node.inputs[0]) and len(moving) == 1 else exponent(node)
     if direction == Sense.DOWN:

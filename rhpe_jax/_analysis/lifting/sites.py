@@ -1,48 +1,55 @@
-"""A kink that has been recognised in the graph."""
+"""A kink, or another term that can be lifted, as it was recognised in the graph."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from rhpe_jax._analysis.expressions import Values
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.lifting.atoms import Atom, Maximum, Norm
-
-Values = Mapping[Node, Any]
+from rhpe_jax._analysis.lifting.atoms import Atom, Maximum
 
 
 @dataclasses.dataclass(eq=False)
 class Site:
-    """A node whose value is `sign * atom(argument)`."""
+    """A node whose value is `sign * atom(argument)`, or else the `result` of the atom's value."""
 
     node: Node
     atom: Atom
-    argument: Callable[[Values], Array]
+    argument: Callable[[Values], Any]
     operands: list[Node]  # What the argument is made of.
-    sign: int = 1  # It is -1 for a concave kink.
-    slope: int = 1  # Whether the node rises or falls with its operands. With 0 it does neither, so they must be affine.
-    flips: Callable[[Values], Array] | None = None  # If the sign is known only at run time: 1 or -1 for each entry.
-    needs_positive_weights: bool = False  # Whether the argument is NaN if a traced weight in it is negative.
-    spread: Callable[[Array], Array] | None = None  # From the atom's value to the node's, if their shapes differ.
+    sign: int = 1  # It is -1 for a concave term, and 0 for one that may be used in any way.
+    slope: int = 1  # Whether the node rises or falls with its operands. With 0 it does neither, so they must be affine,
+    concave: tuple[Node, ...] = ()  # but for these.
+    is_magnitude: bool = False  # A norm, or a power of one. It rises with an operand that is never negative.
+    is_guess: bool = False  # Whether the sign is known only at run time.
+    may_fail: bool = False  # Whether the argument is NaN for some values of its traced constants.
+    is_smooth: bool = False  # Away from an apex or an edge. It is lifted only if a solve without that fails.
+    result: Callable[[Array, Values], Array] | None = None
 
-    def atoms_argument(self, values: Values) -> Array:
-        return self.argument(values) if self.flips is None else self.flips(values) * self.argument(values)
+    @classmethod
+    def smooth(
+        cls,
+        node: Node,
+        atom: Atom,
+        argument: Callable[[Values], Any],
+        result: Callable[[Array, Values], Array] | None,
+        sign: int | None,
+        affine: list[Node],
+        concave: list[Node],
+    ) -> "Site":
+        """The sign is None if it is traced."""
+        only_concave, operands = tuple(each for each in concave if each not in affine), [*affine, *concave]
+        known = 1 if sign is None else sign
+        return cls(
+            node, atom, argument, operands, known, 0, only_concave, is_guess=sign is None, is_smooth=True, result=result
+        )
 
     def value(self, of_atom: Array, values: Values) -> Array:
-        sign = self.sign if self.flips is None else self.flips(values)
-        return sign * (of_atom if self.spread is None else self.spread(of_atom))
-
-    @property
-    def is_magnitude(self) -> bool:
-        """An absolute value or a Euclidean norm. It rises with an operand that is never negative."""
-        return not self.slope and isinstance(self.atom, Maximum | Norm)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.node.aval.shape if self.spread is None else self.node.aval.shape[:-1]
+        return (self.sign or 1) * of_atom if self.result is None else self.result(of_atom, values)
 
 
 def pieces(node: Node, sources: list[Node], sign: int) -> Site:
@@ -51,7 +58,7 @@ def pieces(node: Node, sources: list[Node], sign: int) -> Site:
     def argument(values: Values) -> Array:
         return sign * jnp.stack([jnp.broadcast_to(values[source], node.aval.shape) for source in sources])
 
-    return Site(node, Maximum(len(sources)), argument, sources, sign)
+    return Site(node, Maximum(), argument, sources, sign)
 
 
 def magnitude(node: Node, argument: Callable[[Values], Array], operands: list[Node]) -> Site:
@@ -60,7 +67,7 @@ def magnitude(node: Node, argument: Callable[[Values], Array], operands: list[No
     def both_signs(values: Values) -> Array:
         return jnp.concatenate([u := argument(values), -u])
 
-    return Site(node, Maximum(2), both_signs, operands, slope=0)
+    return Site(node, Maximum(), both_signs, operands, slope=0, is_magnitude=True)
 
 
 def axes_first(array: Array, axes: tuple[int, ...]) -> Array:

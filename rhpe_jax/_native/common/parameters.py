@@ -25,6 +25,7 @@ _READ = {
     "dot_general": "dimension_numbers",
     "dynamic_slice": "slice_sizes",
     "eigh": "lower sort_eigenvalues subset_by_index",
+    "empty empty2": "shape dtype memory_space",
     "gather": "dimension_numbers slice_sizes mode fill_value",
     "integer_pow": "y",
     "pad": "padding_config",

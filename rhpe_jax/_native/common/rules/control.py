@@ -82,6 +82,11 @@ def _by_parts(function: Callable[..., View], *values: Any) -> Any:
     return jax.tree.map(function, *values, is_leaf=is_view)
 
 
+@RULES.of("empty", "empty2")
+def _empty(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
+    return _zeros(writer, equation.outvars)
+
+
 @RULES.of("scan")
 def _scan(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
     given, carry, zero = equation.params, scan_carry(equation), writer.number(0)
