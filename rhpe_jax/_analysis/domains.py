@@ -11,14 +11,14 @@ from jax import Array, lax
 
 from rhpe_jax._analysis import graph
 from rhpe_jax._analysis.constants import Program
-from rhpe_jax._analysis.expressions import Values, is_linear
+from rhpe_jax._analysis.expressions import Values, applied, is_linear
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.known import Findings, Known
 from rhpe_jax._analysis.lifting.perspectives import Perspectives
 from rhpe_jax._analysis.monomials import Factor, Monomials
 from rhpe_jax._analysis.numbering import Numbering
 from rhpe_jax._analysis.signs import Signs, array, exponent, unguarded
-from rhpe_jax._core.arrays import epsilon
+from rhpe_jax._core.arrays import epsilon, every
 from rhpe_jax._core.control_flow import vary, varying_axes
 from rhpe_jax._core.domain import Domain
 
@@ -44,12 +44,16 @@ def _domain(jaxpr: Any, data: Sequence[Known]) -> Domain | None:
     positive = [each.argument for own in found.values() for each in own if not each.is_pole]
     for own in found.values():
         own[:] = [c for c in own if not (c.is_pole and any(finder.number.are_equal(c.argument, p) for p in positive))]
-    if not found:
+    if not (found := {node: own for node, own in found.items() if own}):
         return None
 
     def run(inputs: Sequence[Array], nudges: list[Array]) -> tuple[Array, list[Any]]:
         def noted(node: Node, values: Values, nudge: Array) -> tuple[Array, Any]:
-            return values[node] + nudge, (values[node], [_argument(node, each, values) for each in found[node]])
+            own = [_argument(node, each, values) for each in found[node]]
+            # Outside its domain, the node's derivative would spread NaN to the arguments that it is made of.
+            is_inside = every(*(each > 0 for each in own))
+            inputs = [jnp.where(is_inside, v, lax.stop_gradient(v)) for v in map(values.get, node.inputs)]  # type: ignore[arg-type]
+            return applied(node, inputs) + nudge, (values[node], own)
 
         overrides: dict[Node, Any] = {node: functools.partial(noted, node) for node in found}
         (result,), handed = graph.run(block, inputs, overrides, dict(zip(found, nudges, strict=True)))

@@ -153,7 +153,7 @@ class _Builder(Walker[Node]):
         """Eigenvalues may be bounded above in one place and below in another, so each use is a kink of its own."""
         if node.name not in ("eigh", "svd") or not node.varies:
             return node
-        copy = dataclasses.replace(node, name="spectrum", inputs=[node], users=[])
+        copy = Node("spectrum", node.aval, [node], None, node.equation, node.output, node.repeats, node.source)
         self.block.steps.append(Step(None, [node], [copy]))
         return copy
 

@@ -64,6 +64,10 @@ class Monomials:
             self._found[node] = found or Monomial([Factor(node, np.ones(()))])
         return self._found[node]
 
+    def keep_whole(self, node: Node) -> None:
+        """It is a base from now on."""
+        self._found[node] = Monomial([Factor(node, np.ones(()))])
+
     def _times(self, left: Monomial, right: Monomial) -> Monomial:
         factors = list(left.factors)
         for new in right.factors:

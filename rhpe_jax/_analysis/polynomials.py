@@ -65,6 +65,19 @@ class Polynomial:
             groups.setdefault(moving, Polynomial({})).terms[monomial - moving] = term
         return groups
 
+    def affine_in(self) -> list[Node] | None:
+        """Its leaves that depend on x, unless it is curved in them."""
+        monomials = [list(monomial) for monomial in self.by_variables() if monomial]
+        return [each[0][0] for each in monomials] if all(len(each) == 1 == each[0][1] for each in monomials) else None
+
+    def inverse(self) -> "Polynomial | None":
+        if len(self.terms) != 1:
+            return None
+        ((monomial, (value, error)),) = self.terms.items()
+        return Polynomial(
+            {frozenset((leaf, -power) for leaf, power in monomial): Coefficient(1 / value, error / value**2)}
+        )
+
     def at(self, values: Any) -> Any:
         """From the values of its leaves."""
         terms = (
@@ -72,6 +85,13 @@ class Polynomial:
             for monomial, term in self.terms.items()
         )
         return sum(functools.reduce(operator.mul, factors) for factors in terms)
+
+
+def of_leaf(leaf: Node) -> Polynomial:
+    return Polynomial({frozenset({(leaf, 1)}): Coefficient(np.ones(()), 0.0)})
+
+
+ZERO, ONE = Polynomial({}), Polynomial({frozenset(): Coefficient(np.ones(()), 0.0)})
 
 
 def _order(factor: tuple[Node, int]) -> int:
@@ -97,8 +117,7 @@ class Expander:
             with np.errstate(all="ignore"):
                 found = self._expanded(node, depth - 1) if depth else None
             if found is None or len(found.terms) > _MOST_TERMS:
-                leaf = self._leaves.setdefault(self._number(node), node)
-                found = Polynomial({frozenset({(leaf, 1)}): Coefficient(np.ones(()), 0.0)})
+                found = of_leaf(self._leaves.setdefault(self._number(node), node))
             self._found[node] = found
         return self._found[node]
 
@@ -111,16 +130,12 @@ class Expander:
             return Polynomial.of([(frozenset(), Coefficient(values, error))])
         if is_copy(node) or spreads_as_numpy_does(node):
             return self(node.inputs[0], depth)
+        if node.name == "select_n" and (flags := array(node.inputs[0])) is not None and np.ptp(flags + 0) == 0:
+            return self(node.inputs[1 + int(flags.flat[0])], depth)
         if node.name in ("add", "sub", "neg", "mul"):
             return getattr(operator, node.name)(*(self(source, depth) for source in node.inputs))
-        if (
-            node.name == "div"
-            and not node.inputs[1].varies
-            and len((divisor := self(node.inputs[1], depth)).terms) == 1
-        ):
-            ((monomial, (value, error)),) = divisor.terms.items()
-            inverse = frozenset((leaf, -power) for leaf, power in monomial)
-            return self(node.inputs[0], depth) * Polynomial({inverse: Coefficient(1 / value, error / value**2)})
+        if node.name == "div" and not node.inputs[1].varies and (inverse := self(node.inputs[1], depth).inverse()):
+            return self(node.inputs[0], depth) * inverse
         if node.name in ("square", "integer_pow", "pow") and (power := exponent(node)) in (1, 2, 3):
             return functools.reduce(operator.mul, [self(node.inputs[0], depth)] * int(power or 0))
         return None

@@ -139,7 +139,12 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
         else checks.non_negative("time_limit", settings.time_limit, dtype),
     )
     plan = Plan(
-        structure, backend, int(max_steps) if settings.history else None, bool(settings.progress), problem.lifting
+        structure,
+        backend,
+        int(max_steps) if settings.history else None,
+        bool(settings.progress),
+        problem.lifting,
+        lifts == Lifts.ALL and Lifts.SMOOTH in problem.fallbacks,
     )
     return Prepared(plan, layouts, inputs, Note(backend.summary), problem.fallbacks)
 

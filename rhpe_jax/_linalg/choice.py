@@ -1,14 +1,18 @@
 """Which back end a problem gets. Costs are rough nanoseconds for one Newton step."""
 
+import functools
 import math
 
+import jax
 import numpy as np
+from jax import Array
 
 from rhpe_jax._analysis.constants import Program
 from rhpe_jax._analysis.cost import work
-from rhpe_jax._analysis.known import Findings, Known
+from rhpe_jax._analysis.known import Findings, Known, on_the_spot
 from rhpe_jax._core.cones.semidefinite import Semidefinite
-from rhpe_jax._core.problem import Structure
+from rhpe_jax._core.problem import Structure, value_and_linearize
+from rhpe_jax._core.settings import own_settings
 from rhpe_jax._linalg import low_rank
 from rhpe_jax._linalg.dense import Dense
 from rhpe_jax._linalg.matrix_free import MatrixFree, stiff_row_limit
@@ -20,7 +24,6 @@ _COSTLY_HESSIAN = 128  # From this many variables, it pays to try products befor
 _WORTH_A_SEARCH = 5e4  # A dense step that costs less than this leaves too little to gain.
 _LOW_RANK = 8  # Variables for each unit of a Hessian's rank, from which its factors serve better than the matrix.
 _FULLEST = 0.5  # A Hessian with one block that fills this share of it is dense.
-_DUPLICATE_SHARE = 0.2  # Pairs for each variable. Merging this many halves the cost of a factor.
 _PRODUCTS = 30  # In the time of one product per entry read: what conjugate gradients take if they hold every row.
 
 _FOUND, _RANKS = Findings[Backend | None](most=8), Findings[int](most=32)
@@ -40,8 +43,9 @@ def choose_backend(linear_solver: str, structure: Structure, objective: Program,
         return Dense() if linear_solver == "dense" else MatrixFree(may_factor=False)
 
     # Conjugate gradients are slow on a large semidefinite cone, most of whose rows are stiff.
-    fits_dense = (variables <= _DENSE_VARIABLES or _has_matrices(structure)) and entries <= DENSE_LIMIT
+    fits_dense = (variables <= _DENSE_VARIABLES or bool(_matrices(structure))) and entries <= DENSE_LIMIT
     dense_cost = variables**2 * (0.06 * row_count + 0.02 * variables) + 3 * entries if fits_dense else math.inf
+    dense_cost += sum(variables * cone.count * cone.order**2 * (0.2 * cone.order + 10) for cone in _matrices(structure))
     if linear_solver == "sparse" or dense_cost >= _WORTH_A_SEARCH:
         key = linear_solver, structure
 
@@ -72,7 +76,6 @@ def _sparse(
     # These import much of SciPy, which small problems need not wait for.
     from rhpe_jax._analysis.sparsity.dependence import TooDense
     from rhpe_jax._analysis.sparsity.patterns import find_patterns
-    from rhpe_jax._linalg.duplicates import DuplicateColumns
     from rhpe_jax._linalg.sparse import general
     from rhpe_jax._linalg.sparse.choice import cheapest
 
@@ -81,28 +84,34 @@ def _sparse(
     except TooDense:
         return _refuse(rival, "a derivative has more entries than the limit, 2e7 and 100 for each variable")
     is_diagonal = np.array_equal(*patterns.hessian.tocoo().coords)
-    if rival is not None and rival < math.inf and is_diagonal and _is_one_matrix(structure):
-        duplicates = DuplicateColumns.of(patterns.jacobian)
-        if len(duplicates.rows) >= _DUPLICATE_SHARE * structure.variables:
-            return duplicates
     most = math.inf if rival is None else rival
     if rival is not None and _suits_products(structure):
         if is_diagonal:
             return None  # Then the preconditioner of conjugate gradients is exact.
         most = min(most, _PRODUCTS * (work(objective.jaxpr) + work(rows.jaxpr)))
-    return cheapest(patterns, structure.cones, most) or _refuse(
+    rates = functools.partial(_rates, structure, rows, data[len(objective.data) :])
+    is_uniform = not structure.curved_rows and not structure.sides and not structure.axes
+    return cheapest(patterns, structure.cones, most, rates if is_uniform else None) or _refuse(
         rival, f"its factorisation takes more operations than the limit, {general.MOST_OPERATIONS:.0e}"
     )
 
 
-def _has_matrices(structure: Structure) -> bool:
-    return any(isinstance(cone, Semidefinite) for cone in structure.further_cones)
+def _matrices(structure: Structure) -> list[Semidefinite]:
+    return [cone for cone in structure.further_cones if isinstance(cone, Semidefinite)]
 
 
-def _is_one_matrix(structure: Structure) -> bool:
-    """Whether a single semidefinite cone has most of the rows, which are affine. It leaves no sparsity to use."""
-    sizes = [cone.size // cone.count for cone in structure.further_cones if isinstance(cone, Semidefinite)]
-    return not structure.curved_rows and 2 * max(sizes, default=0) > structure.row_count
+def _rates(structure: Structure, rows: Program, data: list[Known], direction: np.ndarray) -> np.ndarray:
+    """Of affine rows. Data that is traced counts as 1."""
+    *avals, x = (variable.aval for variable in rows.jaxpr.invars)
+    values = [
+        np.ones(aval.shape, aval.dtype) if d.array is None else d.array for d, aval in zip(data, avals, strict=True)
+    ]
+
+    def change(values: list[Array], step: Array) -> Array:
+        return value_and_linearize(structure.rows.with_data(values), 0 * step, structure.reverse_only)[1](step)
+
+    with on_the_spot(), own_settings():
+        return np.asarray(jax.jit(change)(values, direction.astype(x.dtype)))
 
 
 def _refuse(rival: float | None, reason: str) -> Backend | None:

@@ -19,7 +19,7 @@ class Summary(NamedTuple):
 
     Attributes:
         backend: "dense", "sparse" or "cg". With "cg+dense", the dense solver stands in where it is the faster.
-        factorisation: for "sparse", "band" or "general".
+        factorisation: for "sparse", "band", "general" or, with semidefinite cones, "schur".
         jacobian_entries, hessian_entries: how many can be nonzero. They are None unless the back end is "sparse".
         bandwidth: the diagonals below the main one, for "band". With 0, the variables are eliminated by a division.
         dense_columns, dense_rows: how many are treated apart. The former is the order of the dense block of "band".

@@ -29,7 +29,7 @@ from rhpe_jax._outer.warm import Progress, with_floor_of_start, without_stale_mu
 from rhpe_jax._verdict import audit, monitor, proofs
 from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
-from rhpe_jax._verdict.stopping import Tolerances, assess, resolves_gap
+from rhpe_jax._verdict.stopping import Tolerances, assess, is_plainly_stationary, resolves_gap
 
 SKIPPED = -1  # As `max_steps`, for a solve whose result will not be used.
 _FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
@@ -48,6 +48,7 @@ class Plan:
     history_length: int | None
     progress: bool
     lifting: Lifting | None
+    could_lift_more: bool  # Then an answer that may be on an apex is left to the solve that lifts it.
 
 
 class Result(NamedTuple):
@@ -104,7 +105,7 @@ def proceed(plan: Plan, data: Data, controls: Controls, state: State | None) -> 
         return is_new | (is_open(state) & _has_room(state, controls))
 
     last = while_loop(unsettled, attempt, first if state is None else choose(state.passes > 0, state, first))
-    result = _result(problem, rule, last, controls.tolerances)
+    result = _result(plan, problem, rule, last, controls.tolerances)
     as_written = Problem(plan.structure, data).objective
     return last, result._replace(value=when(result.status != Status.SOLVED, lambda: as_written(result.x), result.value))
 
@@ -275,10 +276,12 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls, deadline: Array |
     )
 
 
-def _result(problem: Problem, rule: StepRule, state: State, tolerances: Tolerances) -> Result:
+def _result(plan: Plan, problem: Problem, rule: StepRule, state: State, tolerances: Tolerances) -> Result:
     verdict, status = state.monitor, monitor.final_status(state.monitor)
     point, y_bounds, residuals, _ = verdict.best
-    status = count(jnp.where((status == Status.SOLVED) & ~resolves_gap(point, tolerances), Status.STALLED, status))
+    holds = resolves_gap(point, tolerances)
+    holds &= is_plainly_stationary(point, residuals, tolerances) if plan.could_lift_more else True
+    status = count(jnp.where((status == Status.SOLVED) & ~holds, Status.STALLED, status))
     if state.is_late is not None:
         status = count(jnp.where((status == Status.MAX_STEPS) & state.is_late, Status.TIME_LIMIT, status))
     proof = verdict.farkas, proofs.bound_forces(problem, point.x, verdict.farkas)

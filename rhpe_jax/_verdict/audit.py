@@ -87,9 +87,14 @@ def is_needed(model: Model, point: Point, y_bounds: Array, scales: Scales, toler
     """False if the residual is too small to matter, by the model that led to this point."""
     noise, residual = epsilon(point.x), jnp.abs(point.lagrangian_gradient + y_bounds)
     most = inner(residual + noise * model.hessian.sizes(jnp.abs(point.x)), scales.extent(point.x)) * noise**-_REACH
-    excused = largest(residual) > tolerances.absolute + tolerances.relative * largest(_forces(model, point))
     may_fall = most > _allowance(model, point, y_bounds, scales, tolerances)
-    return excused | may_fall | jnp.any(drift.drifted(point.x, scales))
+    return _is_excused(model, point, y_bounds, tolerances) | may_fall | jnp.any(drift.drifted(point.x, scales))
+
+
+def _is_excused(model: Model, point: Point, y_bounds: Array, tolerances: Tolerances) -> Array:
+    """Whether the residual passed only because the curvature is large."""
+    allowed = tolerances.absolute + tolerances.relative * largest(_forces(model, point))
+    return largest(point.lagrangian_gradient + y_bounds) > allowed
 
 
 def audit(
@@ -102,9 +107,12 @@ def audit(
         model, reweighted = model_at(point.x, scales.length), point._replace(y=old.constraints.y)
         forces = _forces(model, point)
         allowance = _allowance(model, reweighted, old.constraints.y_bounds, scales, tolerances)
-        new = _look(
-            model, reweighted, _face(model, reweighted, old.constraints, forces, scales), scales, allowance, old
-        )
+        face = _face(model, reweighted, old.constraints, forces, scales)
+        new, has_step = _look(model, reweighted, face, scales, allowance, old)
+        if not model.problem.structure.is_quadratic:
+            # Beside a pole or a kink the curvature is all round-off, has no Newton step, and excuses nothing.
+            is_blind = ~has_step & _is_excused(model, point, y_bounds, tolerances)
+            new = new._replace(found=new.found._replace(passed=new.found.passed & ~is_blind))
         nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, scales)), given, count())
         return choose(drift.blurs_value(model, point, forces, scales, _value_tolerance(point, tolerances)), nearer, new)
 
@@ -150,7 +158,7 @@ def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, 
     )
 
 
-def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Array, old: _Look) -> _Look:
+def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Array, old: _Look) -> tuple[_Look, Array]:
     problem, newton = model.problem, _newton_step(model, point, face, scales)
     to_rows, to_bounds = _crossings(problem, point, face, newton, scales)
     reach = epsilon(point.x) ** _REACH * newton.step / jnp.maximum(scales.extent(point.x), scales.length)
@@ -174,7 +182,7 @@ def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Ar
     passed, settled = decrease <= allowance, every(~freed_rows, ~freed_bounds, ~new_rows, ~new_bounds)
     is_sure = newton.converged & settled & (largest(reach) <= first)
     found = Audit(passed, is_sure, finite_or(point.x + length * newton.step, point.x))
-    return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0))
+    return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0)), newton.converged
 
 
 def _newton_step(model: Model, point: Point, face: _Face, scales: Scales) -> _Newton:

@@ -156,6 +156,11 @@ def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tol
     return gap - tolerances.relative * inner(jnp.abs(point.gradient) + terms.reactions + terms.spring, jnp.abs(point.x))
 
 
+def is_plainly_stationary(point: Point, residuals: Residuals, tolerances: Tolerances) -> Array:
+    """Whether the gradient nearly vanishes, with no allowance for curvature. Beside an apex it does not."""
+    return residuals.stationarity <= jnp.sqrt(tolerances.own) * (1 + largest(point.gradient))
+
+
 def resolves_gap(point: Point, tolerances: Tolerances) -> Array:
     """False if rounding the primal and dual values would alone open a duality gap beyond the tolerances."""
     terms = inner(jnp.abs(point.gradient), jnp.abs(point.x))

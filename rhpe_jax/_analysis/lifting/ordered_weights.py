@@ -97,7 +97,9 @@ def spectral(node: Node) -> Site | None:
             inside.add(user)
             waiting.append(user)
     others = {source for each in inside - {node} for source in each.inputs} - inside
-    is_uniform = all(each.aval.size == 1 or (array(each) is not None and np.ptp(array(each)) == 0) for each in others)  # type: ignore[arg-type]
+    is_uniform = all(
+        each.aval.size == 1 or ((own := array(each)) is not None and np.all(own == own.flat[0])) for each in others
+    )
     curved = {each.name for each in inside if not is_linear(each)} - {"eigh"}
     has_product = any(user.name in ("reduce_prod", "dot_general") for each in inside for user in each.users)
     if not is_uniform or not (curved - {"log", "abs"} or has_product):

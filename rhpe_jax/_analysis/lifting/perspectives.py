@@ -13,13 +13,12 @@ from rhpe_jax._analysis.known import UNKNOWN
 from rhpe_jax._analysis.lifting.atoms import Atom
 from rhpe_jax._analysis.lifting.sites import Site, axes_first
 from rhpe_jax._analysis.lifting.smooth_atoms import PerspectiveOfExp, PerspectiveOfLogSumExp, RelativeEntropy
-from rhpe_jax._analysis.polynomials import Coefficient, Expander, Polynomial
+from rhpe_jax._analysis.polynomials import ONE, ZERO, Coefficient, Expander, Polynomial, of_leaf
 from rhpe_jax._analysis.signs import array, is_copy, is_scaled, unguarded
 
 _RESULTS = frozenset("mul add sub select_n dot_general _xlogx xlogy _rel_entr".split())
 _CURVED = frozenset("log log1p exp logaddexp".split())
 _OPENED = frozenset("add sub neg mul div select_n broadcast_in_dim convert_element_type".split())
-_ONE = Polynomial({frozenset(): Coefficient(np.ones(()), 0.0)})
 
 
 class _Logarithms(dict[Node, Any]):
@@ -52,7 +51,7 @@ class _Expander(Expander):
             return self(inner, depth)
         if name in ("add", "sub") and not self.is_curved(node):
             return None
-        if name == "div" and (inverse := _inverse(self(sources[1], depth))):
+        if name == "div" and (inverse := self(sources[1], depth).inverse()):
             return self(sources[0], depth) * inverse
         if name not in ("log", "_xlogx", "xlogy", "_rel_entr"):
             return super()._expanded(node, depth)
@@ -72,24 +71,6 @@ class _Expander(Expander):
             made = self._logarithms.setdefault(leaf, Node("log", leaf.aval, [leaf], None if leaf.varies else UNKNOWN))
             terms.append((frozenset({(made, 1)}), Coefficient(np.asarray(float(power)), 0.0)))
         return Polynomial.of(terms)
-
-
-def _inverse(polynomial: Polynomial) -> Polynomial | None:
-    if len(polynomial.terms) != 1:
-        return None
-    ((monomial, (value, error)),) = polynomial.terms.items()
-    return Polynomial({frozenset((leaf, -power) for leaf, power in monomial): Coefficient(1 / value, error / value**2)})
-
-
-def _of(leaf: Node) -> Polynomial:
-    return Polynomial({frozenset({(leaf, 1)}): Coefficient(np.ones(()), 0.0)})
-
-
-def _operands(polynomial: Polynomial) -> list[Node] | None:
-    """Its leaves that depend on x, if it is affine in them."""
-    monomials = [list(monomial) for monomial in polynomial.by_variables()]
-    is_affine = all(len(each) == 1 and each[0][1] == 1 for each in monomials if each)
-    return [each[0][0] for each in monomials if each] if is_affine else None
 
 
 class _Term(NamedTuple):
@@ -124,7 +105,7 @@ class Perspectives:
             return None
         whole = self._expand(node.inputs[0]) * self._expand(node.inputs[1]) if is_dot else self._expand(node)
         terms, shifts, rest = _sorted(whole)
-        if not terms or (others := _operands(rest)) is None or not (found := self._atom(terms, shifts)):
+        if not terms or (others := rest.affine_in()) is None or not (found := self._atom(terms, shifts)):
             return None
         if found.divisor:
             self.divisors[node] = found.divisor
@@ -157,22 +138,22 @@ class Perspectives:
         v, curved = first.v, first.curved
         if curved.name == "log" and curved.inputs[0] is v and not shifts:
             if not others:
-                return _entropy(first.weight, v, _ONE)
+                return _entropy(first.weight, v, ONE)
             weight, other_v, other = others[0]
             if len(others) > 1 or other_v is not v or other.name != "log" or (weight + first.weight).terms:
                 return None
-            return _entropy(first.weight, v, _of(other.inputs[0]))
+            return _entropy(first.weight, v, of_leaf(other.inputs[0]))
         if others:
             return None
         if curved.name in ("log", "log1p") and not shifts:
-            inner = self._expand(curved.inputs[0]) * _of(v) + (_of(v) if curved.name == "log1p" else Polynomial({}))
+            inner = self._expand(curved.inputs[0]) * of_leaf(v) + (of_leaf(v) if curved.name == "log1p" else ZERO)
             if found := _entropy(-first.weight, v, inner):
                 return found
         return self._log_sum_exp(first, shifts) if curved.name != "exp" else None if shifts else self._exp(first)
 
     def _exp(self, term: _Term) -> _Found | None:
-        top = self._expand(term.curved.inputs[0]) * _of(term.v)
-        if (operands := _operands(top)) is None:
+        top = self._expand(term.curved.inputs[0]) * of_leaf(term.v)
+        if (operands := top.affine_in()) is None:
             return None
 
         def argument(values: Values) -> list[Array]:
@@ -190,12 +171,12 @@ class Perspectives:
             moved = {m for m in groups if any(_source(leaf).name == "stop_gradient" for leaf, _ in m)}
             inner_shifts |= {_source(leaf) for m in moved for leaf, _ in m if np.all(groups[m].value == -1)} or moved
             v = next(
-                (leaf for leaf in leaves if self._expand(_source(leaf)).terms.keys() == _of(term.v).terms.keys()),
+                (leaf for leaf in leaves if self._expand(_source(leaf)).terms.keys() == of_leaf(term.v).terms.keys()),
                 term.v,
             )
-            tops.append(Polynomial({m: value for m, value in groups.items() if m not in moved}) * _of(v))
+            tops.append(Polynomial({m: value for m, value in groups.items() if m not in moved}) * of_leaf(v))
         outer_shifts = {s.curved for s in shifts if s.v is term.v and not (s.weight - term.weight).terms}
-        operands = list(map(_operands, tops))
+        operands = [top.affine_in() for top in tops]
         if not tops or None in operands or inner_shifts != outer_shifts or len(shifts) != len(outer_shifts):
             return None
         shape = np.broadcast_shapes(*(exponent.aval.shape for exponent in exponents))
@@ -228,14 +209,16 @@ def _sorted(whole: Polynomial) -> tuple[list[_Term], list[_Term], Polynomial]:
 
 
 def _entropy(weight: Polynomial, a: Node, b: Polynomial) -> _Found | None:
-    if (operands := _operands(b)) is None:
+    if (operands := b.affine_in()) is None:
         return None
 
     def argument(values: Values) -> list[Array]:
         return jnp.broadcast_arrays(values[a], b.at(values))
 
     is_leaf = (
-        len(operands) == 1 and b.terms.keys() == _of(operands[0]).terms.keys() and np.all(b.at({operands[0]: 1}) > 0)
+        len(operands) == 1
+        and b.terms.keys() == of_leaf(operands[0]).terms.keys()
+        and np.all(b.at({operands[0]: 1}) > 0)
     )
     return _Found(RelativeEntropy(), argument, weight, [a, *operands * (not is_leaf)], operands * bool(is_leaf))
 

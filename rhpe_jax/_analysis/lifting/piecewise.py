@@ -17,7 +17,7 @@ from rhpe_jax._analysis.expressions import Expression, Values, applied, expressi
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.known import on_the_spot
 from rhpe_jax._analysis.lifting.atoms import Maximum
-from rhpe_jax._analysis.lifting.branches import branch
+from rhpe_jax._analysis.lifting.branches import branch, masked
 from rhpe_jax._analysis.lifting.sites import Site
 from rhpe_jax._analysis.numbering import Numbering
 from rhpe_jax._analysis.signs import array, is_copy, is_scaled, spreads_as_numpy_does
@@ -128,6 +128,8 @@ class Piecewise:
     def site(self, node: Node) -> Site | None:
         """It must see each node after its inputs."""
         follows = any(source in self._bends for source in node.inputs)
+        if follows and node.name == "dot_general":
+            return masked(node)
         if not (follows or _tests(node)) or not (_is_entrywise(node.aval.shape, node) or node.name in _ON_FLAGS):
             return None
         self._bends[node] = self._by_composition(node)
@@ -146,6 +148,7 @@ class Piecewise:
         site = (
             _of(found) if found and found.bases[0].aval.dtype.kind == "f" and _is_linear_between_tests(found) else None
         )
+        site = site or masked(node)
         self._bends[node] = {site.sign} if site else set()
         return site
 
@@ -217,6 +220,8 @@ def _is_linear_between_tests(found: Expression) -> bool:
     sloped = set(found.bases)
     for node in found.nodes:
         moving = [source in sloped for source in node.inputs]
+        if node.name == "select_n" and (test := node.inputs[0]).name == "ne" and test.inputs[0] is test.inputs[1]:
+            moving = moving[:2]  # The other branch is for NaN.
         if (node.name == "mul" and all(moving)) or (node.name == "div" and moving[1]):
             return False
         if node.aval.dtype.kind != "f" and any(moving) and node.name not in (*_TESTS, "eq", "ne"):

@@ -52,7 +52,7 @@ def product(node: Node, of: Monomials, signs: Signs) -> Site | None:
     top = above[0]
     if len(powers(above)) > 1 or not (below or (np.all(top.powers % 1 != 0) and not top.is_even)):
         return None
-    squares = None if top.is_even else norms.sum_of_squares(top.base)
+    squares = norms.sum_of_squares(top.base)
     p = 2 * total if squares else total
     if np.any(p + powers(below).sum(0) < 1 - ROUNDING) or np.any(p <= 1) or (squares and not below):
         return None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from rhpe_jax._analysis.expressions import is_linear
 from rhpe_jax._analysis.graph import Node
 from rhpe_jax._analysis.lifting import forms, norms, ordered_weights, powers
-from rhpe_jax._analysis.lifting.atoms import Maximum, RunningMaximum, ScatteredMaximum
+from rhpe_jax._analysis.lifting.atoms import Maximum, Norm, RunningMaximum, ScatteredMaximum
 from rhpe_jax._analysis.lifting.branches import branch
 from rhpe_jax._analysis.lifting.perspectives import Perspectives
 from rhpe_jax._analysis.lifting.piecewise import Piecewise, interpolation
@@ -36,6 +36,8 @@ def recognise(nodes: list[Node], signs: Signs) -> dict[Node, Site]:
         site = site or powers.product(node, monomials, signs) or perspectives.site(node)
         if (site := site or forms.fraction(node) or ordered_weights.spectral(node)) and not _is_smoothed(site):
             sites[node] = site
+            if isinstance(site.atom, Norm) and not site.is_smooth:
+                monomials.keep_whole(node)
     return sites
 
 

@@ -29,6 +29,9 @@ class Basis:
     def out_of(self, rows: Array) -> Array:
         return self._turned([block.out_of for block in self.cones.blocks], rows)
 
+    def of_blocks(self, places: Sequence[int]) -> "Basis":
+        return Basis(Cones(tuple(self.cones.blocks[i] for i in places)), tuple(self.frames[i] for i in places))
+
     def _turned(self, turns: list[Callable[[Frame, Array], Array]], rows: Array) -> Array:
         return self.cones.by_block(list(map(functools.partial, turns, self.frames)), rows)
 

@@ -38,10 +38,15 @@ def real_form(matrices: Array) -> Array:
     return jnp.concatenate([jnp.concatenate([real, -imaginary], 1), jnp.concatenate([imaginary, real], 1)])
 
 
-def to_matrices(rows: Array, order: int) -> Array:
+def triangle_places(order: int) -> np.ndarray:
+    """The row of each entry of a matrix."""
     places = np.zeros((order, order), np.int32)
-    places[np.tril_indices(order)] = np.arange(len(rows))
-    return (rows / _weights(order, rows).reshape(-1, *(1,) * (rows.ndim - 1)))[np.maximum(places, places.T)]
+    places[np.tril_indices(order)] = np.arange(triangle_size(order))
+    return np.maximum(places, places.T)
+
+
+def to_matrices(rows: Array, order: int) -> Array:
+    return (rows / _weights(order, rows).reshape(-1, *(1,) * (rows.ndim - 1)))[triangle_places(order)]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,10 +22,14 @@ from rhpe_jax._linalg.sparse.bordered import Bordered
 from rhpe_jax._linalg.sparse.general import General
 from rhpe_jax._linalg.sparse.long_cones import LongCones
 from rhpe_jax._linalg.sparse.matrix import Matrix, Shape, Values, numbered, put, take, without
+from rhpe_jax._linalg.sparse.matrix_variable import MatrixVariable
 from rhpe_jax._linalg.sparse.ordering import Arrangement
+from rhpe_jax._linalg.sparse.schur import FewVariables
 from rhpe_jax._linalg.sparse.supernodes import Elimination
 from rhpe_jax._linalg.sparse.system import Factorisation, System
 from rhpe_jax._linalg.sparse.turning import Turning, turned_rows
+
+Way = Arrangement | Elimination | FewVariables | MatrixVariable
 
 
 class _Plan(NamedTuple):
@@ -48,36 +52,40 @@ class Sparse:
     plan: _Plan = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, patterns: Patterns, way: Arrangement | Elimination, cones: Cones) -> "Sparse":
-        """The rows that the way turns must share their entries in the pattern."""
-        arrangement = way if isinstance(way, Arrangement) else None
-        long, is_turned = None if arrangement else LongCones.of(cones), turned_rows(cones, bool(arrangement))
-        if arrangement:
-            border, rows, columns = arrangement.border, arrangement.dense_rows, arrangement.border
+    def of(cls, patterns: Patterns, way: Way, cones: Cones) -> "Sparse":
+        """The rows that a band or the general factorisation turns must share their entries in the pattern."""
+        is_turned, long = np.zeros(patterns.jacobian.shape[0], bool), None
+        if isinstance(way, Arrangement):
+            is_turned, border, rows, columns = turned_rows(cones, True), way.border, way.dense_rows, way.border
         else:
+            if isinstance(way, Elimination):
+                is_turned, long = turned_rows(cones, False), LongCones.of(cones)
             border, rows, columns = _longest_rows(patterns.hessian), _longest_rows(patterns.jacobian), np.zeros(0, int)
             rows = rows[~is_turned[rows]]
         hessian, jacobian = Shape.of(patterns.hessian, border, border), Shape.of(patterns.jacobian, rows, columns)
         entries = numbered(without(patterns.hessian, border, border)).tocoo()
         diagonal, on = np.full(entries.shape[0], entries.nnz, np.int32), entries.row == entries.col
         diagonal[entries.row[on]] = entries.data[on]
-        factorisation = (
-            Bordered.of(patterns, way)
-            if isinstance(way, Arrangement)
-            else General.of(patterns, hessian, jacobian, long, way)
-        )
+        factorisation: Factorisation
+        if isinstance(way, Arrangement):
+            name, factorisation = "band", Bordered.of(patterns, way)
+        elif isinstance(way, Elimination):
+            name, factorisation = "general", General.of(patterns, hessian, jacobian, long, way)
+        else:
+            name, factorisation = "schur", way.factorisation(patterns, cones, hessian, jacobian)
         turning = Turning.of(without(patterns.jacobian, rows, columns), is_turned) if is_turned.any() else None
         summary = Summary(
             backend="sparse",
-            factorisation="band" if arrangement else "general",
+            factorisation=name,
             jacobian_entries=patterns.jacobian.nnz,
             hessian_entries=patterns.hessian.nnz,
-            bandwidth=arrangement.width - 1 if arrangement else None,
+            bandwidth=way.width - 1 if isinstance(way, Arrangement) else None,
             dense_columns=len(border),
             dense_rows=len(rows),
         )
         key = tuple(digest(part) for pattern in patterns for part in (pattern.indptr, pattern.indices))
-        return cls((summary, key), summary, _Plan(hessian, jacobian, diagonal, factorisation, turning, long))  # type: ignore[arg-type]
+        key += (digest(way.symmetry),) if isinstance(way, MatrixVariable) else ()
+        return cls((summary, type(way), key), summary, _Plan(hessian, jacobian, diagonal, factorisation, turning, long))  # type: ignore[arg-type]
 
     def models(self, problem: Problem, x: Array) -> ModelAt:
         # The barrier keeps XLA from computing with the indices while it compiles, which is slow.
@@ -213,7 +221,9 @@ class SparseModel:
             matrix = self.plan.turning.into(weights.basis, matrix)
             prepared = factorisation.prepare(matrix)
         if (long := self.plan.long_cones) is None:
-            return factorisation.solver(System(hessian, diagonal, matrix, weights.values, prepared))
+            return factorisation.solver(
+                System(hessian, diagonal, matrix, weights.values, prepared, basis=weights.basis)
+            )
         values, stretches = long.split(weights)
         return long.in_basis(
             weights.basis, factorisation.solver(System(hessian, diagonal, matrix, values, prepared, stretches))

@@ -24,7 +24,7 @@ from rhpe_jax._linalg.solvers import conjugate_gradients, seek_negative_curvatur
 from rhpe_jax._linalg.sparse.by_platform import by_platform
 from rhpe_jax._linalg.sparse.ldl import sparse_factor, sparse_solve
 from rhpe_jax._linalg.sparse.long_cones import LongCones
-from rhpe_jax._linalg.sparse.matrix import Matrix, Rows, Shape, numbered, put, take, without
+from rhpe_jax._linalg.sparse.matrix import Matrix, Rows, Shape, put, sources, take
 from rhpe_jax._linalg.sparse.supernodes import Elimination, eliminate
 from rhpe_jax._linalg.sparse.system import GROWTH, System
 
@@ -56,19 +56,6 @@ def analyse(patterns: Patterns, long: LongCones | None, most: float) -> Eliminat
     graph = _symmetric(*_links(patterns, long))
     graph.data[:] = 1
     return eliminate(graph, min(most, MOST_OPERATIONS))
-
-
-def _sources(pattern: sparse.csr_array, shape: Shape) -> sparse.coo_array:
-    """Where each entry is in the matrix's values, once they are flattened and joined."""
-    rows, columns, (height, width) = np.asarray(shape.dense_rows), np.asarray(shape.dense_columns), pattern.shape
-    entries, scattered = numbered(pattern).tocoo(), without(pattern, rows, columns).nnz
-    in_column, in_row = np.isin(entries.col, columns), np.isin(entries.row, rows)
-    sources = np.cumsum(~in_column & ~in_row) - 1
-    by_row = scattered + height * len(columns) + np.searchsorted(rows, entries.row) * width + entries.col
-    by_column = scattered + entries.row.astype(np.int64) * len(columns) + np.searchsorted(columns, entries.col)
-    return sparse.coo_array(
-        (np.select([in_column, in_row], [by_column, by_row], sources), entries.coords), pattern.shape
-    )
 
 
 class _Factor(NamedTuple):
@@ -106,7 +93,7 @@ class General:
     def of(
         cls, patterns: Patterns, hessian: Shape, jacobian: Shape, long: LongCones | None, found: Elimination
     ) -> "General":
-        curved, rows = _sources(patterns.hessian, hessian), _sources(patterns.jacobian, jacobian)
+        curved, rows = sources(patterns.hessian, hessian), sources(patterns.jacobian, jacobian)
         (links, order), variables, positions = _links(patterns, long), curved.shape[0], np.argsort(found.order)
         on, is_on = np.full(variables, -1), curved.row == curved.col
         on[curved.row[is_on]] = curved.data[is_on]
@@ -117,7 +104,7 @@ class General:
         return cls(*parts, size=found.size)  # type: ignore[misc]
 
     def prepare(self, jacobian: Matrix) -> Array:
-        return take(_joined(jacobian), self.entries)
+        return take(jacobian.flat, self.entries)
 
     def solver(self, system: System) -> QuasiDefinite:
         factor = by_platform(General._factor, General._no_factor, self, system)
@@ -143,7 +130,7 @@ class General:
         return by_platform(by_pivots, by_search, self, system)
 
     def _factor(self, system: System) -> _Factor:
-        hessian, jacobian, noise = _joined(system.hessian), system.jacobian, epsilon(system.diagonal)
+        hessian, jacobian, noise = system.hessian.flat, system.jacobian, epsilon(system.diagonal)
         primal = system.diagonal + take(jnp.pad(hessian, (1, 0)), self.on)
         links, dual = [take(hessian, self.above)], -jnp.ones(len(self.order) - len(primal), primal.dtype)
         if jacobian is None:
@@ -193,10 +180,6 @@ class General:
         zeros, unknown = jnp.zeros_like(goal), jnp.full_like(goal[0], jnp.inf)
         first = _Refinement(zeros, zeros, goal, unknown, jnp.int32(_REFINEMENTS))
         return while_loop(lambda state: state.remaining > 0, correct, first).best
-
-
-def _joined(matrix: Matrix) -> Array:
-    return jnp.concatenate([part.ravel() for part in matrix.values])
 
 
 def _by_products(_: General, system: System, __: _Factor, force: Array, residuals: Array) -> tuple[Array, Array]:

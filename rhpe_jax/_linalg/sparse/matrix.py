@@ -150,6 +150,17 @@ class Shape(NamedTuple):
         return Values(entries, products[:dense].T, jnp.where(self.colours < dense, 0.0, rows))
 
 
+def sources(pattern: sparse.csr_array, shape: Shape) -> sparse.coo_array:
+    """Where each entry is in `Matrix.flat`."""
+    rows, columns, (height, width) = np.asarray(shape.dense_rows), np.asarray(shape.dense_columns), pattern.shape
+    entries, scattered = numbered(pattern).tocoo(), without(pattern, rows, columns).nnz
+    in_column, in_row = np.isin(entries.col, columns), np.isin(entries.row, rows)
+    own = np.cumsum(~in_column & ~in_row) - 1
+    by_row = scattered + height * len(columns) + np.searchsorted(rows, entries.row) * width + entries.col
+    by_column = scattered + entries.row.astype(np.int64) * len(columns) + np.searchsorted(columns, entries.col)
+    return sparse.coo_array((np.select([in_column, in_row], [by_column, by_row], own), entries.coords), pattern.shape)
+
+
 class Matrix(NamedTuple):
     shape: Shape
     values: Values
@@ -159,6 +170,10 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, shape: Shape, values: Values) -> "Matrix":
         return cls(shape, values, shape.by_row.lay_out(values.entries), shape.by_column.lay_out(values.entries))
+
+    @property
+    def flat(self) -> Array:
+        return jnp.concatenate([part.ravel() for part in self.values])
 
     def map(self, function: Callable[[Array], Array]) -> "Matrix":
         """The function must keep zeros."""

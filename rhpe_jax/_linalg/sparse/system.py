@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap
+from rhpe_jax._core.cones.product import Basis
 from rhpe_jax._linalg.sparse.long_cones import Stretches
 from rhpe_jax._linalg.sparse.matrix import Matrix
 
@@ -20,6 +21,7 @@ class System(NamedTuple):
     weights: Array
     prepared: Any
     stretches: Stretches | None = None  # With these, the weights of long cones are not diagonal.
+    basis: Basis | None = None  # That of the weights, for a factorisation that turns the rows itself.
 
     def times(self, step: Array) -> Array:
         result = self.hessian.times(step) + self.diagonal * step

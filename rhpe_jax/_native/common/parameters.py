@@ -35,7 +35,7 @@ _READ = {
     "rhpe_native": "program axes in_turn",
     "round": "rounding_method",
     "scan": "jaxpr length reverse linear num_consts num_carry ft_in ft_out _split_transpose",
-    "scatter scatter-add": "dimension_numbers mode update_jaxpr update_consts",
+    "scatter scatter-add scatter-max scatter-min": "dimension_numbers mode update_jaxpr update_consts",
     "slice": "start_indices limit_indices strides",
     "sort": "dimension is_stable num_keys",
     "split": "axis sizes",

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.lax import GatherScatterMode
 
@@ -14,6 +15,7 @@ from rhpe_jax._native.common.writer import RULES, Writer
 from rhpe_jax._numpy.indexing import gather_sources, scatter_targets
 
 _MODES = (GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS)
+_SPREAD = 64  # A padded table may be this many times as large as what it lists.
 
 
 def _shift(writer: Writer, array: View, sizes: Axes, starts: Sequence[View]) -> View:
@@ -95,3 +97,20 @@ def _scatter(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | 
     put = instruction(name, updates=writer.arranged(updates), positions=positions, count=updates.size)
     result = writer.write(array.shape, array.dtype, *writer.copies(array, 0, packed(array.shape), may_spill=True), put)
     return [rounded(writer, result) if adds else result]
+
+
+@RULES.of("scatter-max scatter-min")
+def _scatter_extreme(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | None:
+    """For known indices. Each entry gathers its updates, as many as the most that any has."""
+    array, indices, updates = inputs
+    if equation.params["mode"] not in _MODES or not indices.is_constant or not updates.size:
+        return None
+    targets = np.ravel(scatter_targets(equation, indices.known))
+    order = np.flatnonzero(targets >= 0)[np.argsort(targets[targets >= 0], kind="stable")]
+    ranks = np.arange(len(order)) - np.searchsorted(targets[order], targets[order])
+    if (ranks.max(initial=0) + 1) * array.size > _SPREAD * (array.size + updates.size):
+        return None
+    table = np.tile(np.arange(array.size, dtype=np.int32), (ranks.max(initial=0) + 2, 1))
+    table[ranks, targets[order]] = array.size + order
+    reduce = jnp.max if equation.primitive.name == "scatter-max" else jnp.min
+    return writer.call(lambda old, new: reduce(jnp.append(old, new)[table], 0).reshape(old.shape), array, updates)
