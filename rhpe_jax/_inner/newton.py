@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, epsilon, every, finite_or, first_that_holds, largest
+from rhpe_jax._core.arrays import choose, count, epsilon, every, finite_or, first_that_holds, largest
 from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.direction import Direction, NewtonSystem, Targets, advance, rebalanced
@@ -72,6 +72,8 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         good |= kkt_error <= good_enough(new.point)
         # The active set of an exact model shows when mu starts to fall fast.
         good |= (barrier < low_barrier) & is_long & ((barrier < PARAMETERS.short_step * old.barrier) | (not is_exact))
+        if not problem.cones.is_polyhedral:  # There the first allowances may be out of reach, so they are renewed.
+            good |= (barrier < PARAMETERS.curved_cut * first.barrier) & is_long
         is_still = every(jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * scales.length)
         solved = jnp.where(
             active_set, good & _is_valid(problem, old.point, new.point), good | (is_still & (error >= old.psi))
@@ -87,7 +89,7 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
             (is_stuck | _is_wild(step.direction, request, scales), Exit.NO_GAIN),
             otherwise=Exit.NONE,
         )
-        return new._replace(
+        new = new._replace(
             barrier=barrier,
             psi=error,
             mean_length=mean,
@@ -96,6 +98,11 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
             steps=old.steps + 1,
             exit=reason,
         )
+        if problem.cones.is_polyhedral:
+            return new
+        # Round-off can take a point out of a curved cone. That must not cost the steps before it.
+        is_lost = ~(barrier > 0) | jnp.isnan(error)
+        return choose(is_lost & ~active_set & ~shifts & (old.steps > 0), old._replace(exit=count(Exit.NO_GAIN)), new)
 
     def unfinished(iterate: Iterate) -> Array:
         goes_on = (iterate.exit == Exit.NONE) & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)

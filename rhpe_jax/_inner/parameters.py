@@ -39,6 +39,10 @@ class Parameters:
     latest_weight: float = 0.4  # Of a step's length in their running mean.
     blocked_start: float = 0.3  # If the first predictor is shorter than this, the start moves inwards.
 
+    move: int = 0
+    again: float = 0.3
+    curved_cut: float = 1e-6
+
     # The linear system.
     rho_power: float = 0.75
     delta_power: float = 0.5  # At first. Delta then adapts,

@@ -78,7 +78,7 @@ def predicted_and_corrected(
         return _Round(step, targets, errors, old.number + 1)
 
     def unfinished(old: _Round) -> Array:
-        is_blocked = may_shift & (old.number == 1) & (old.step.shorter < PARAMETERS.blocked_start)
+        is_blocked = may_shift & (old.number == 1) & (old.step.shorter < jnp.where(request.steps_so_far > 1, PARAMETERS.again, PARAMETERS.blocked_start))
         return (old.number < jnp.where(old.errors.rows + old.errors.dual > allowed, PARAMETERS.solves, 2)) & ~is_blocked
 
     guess = system.first_guess()

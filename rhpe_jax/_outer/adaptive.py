@@ -95,9 +95,10 @@ class AdaptiveRule:
         values = Layout.of(list(own.values())).unflatten(saved)
         return fresh._replace(**{name: new.astype(own[name].dtype) for name, new in zip(own, values, strict=True)})
 
-    def rescaled(self, state: AdaptiveState, has_changed: Array) -> AdaptiveState:
+    def rescaled(self, state: AdaptiveState, point: Point, has_changed: Array) -> AdaptiveState:
         """The paper's bounds hold in one norm, so the ergodic mean starts anew."""
-        return state._replace(weight=jnp.where(has_changed, 0.0, state.weight))
+        anew = state._replace(centre_x=point.x, centre_y=point.y, weight=jnp.zeros_like(state.weight))
+        return choose(has_changed, anew if PARAMETERS.move else state._replace(weight=anew.weight), state)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
         polishing, proving = state.phase >= Phase.ACTIVE_SET, state.phase == Phase.FARKAS

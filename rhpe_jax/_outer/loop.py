@@ -178,7 +178,7 @@ def _measured(model: Model, state: State, controls: Controls, rule: StepRule) ->
     kept = choose(is_warm, without_stale_multipliers(model, point, scales), point) if adapts else point
     allowance = choose(first, rough_allowance(scales), state.allowance)
     state = state._replace(
-        point=kept, rule=rule.rescaled(state.rule, state.stale_scales), scales=scales, allowance=allowance
+        point=kept, rule=rule.rescaled(state.rule, kept, state.stale_scales), scales=scales, allowance=allowance
     )
     return state, _is_answer(model, kept, scales, controls, is_warm)
 

@@ -59,7 +59,7 @@ class StepRule(Protocol):
 
     def resumed(self, fresh: Any, saved: Array) -> Any: ...
 
-    def rescaled(self, state: Any, has_changed: Array) -> Any:
+    def rescaled(self, state: Any, point: Point, has_changed: Array) -> Any:
         """Called before each pass, with whether the scales are new."""
 
     def request(self, state: Any, point: Point, scales: Scales) -> Request:
