@@ -156,7 +156,7 @@ class _Finder:
 
 def _is_a_term(node: Node) -> bool:
     """Whether the result is a weighted sum of it and others, or the largest of such sums."""
-    waiting, seen = [node], set()
+    waiting, seen = [node], set[Node]()
     while waiting:
         for user in set(waiting.pop().users) - seen:
             if not is_linear(user) and user.name not in ("max", "reduce_max"):

@@ -38,9 +38,11 @@ class Cone:
     @staticmethod
     def second_order(t: ArrayLike, u: ArrayLike) -> "Cone":
         """`norm(u, axis=-1) <= t`."""
-        (t,), u = _real(t), jnp.atleast_1d(*_real(u))
-        batch = jnp.broadcast_shapes(t.shape, u.shape[:-1])
-        return Cone((jnp.broadcast_to(t, batch), jnp.broadcast_to(u, (*batch, u.shape[-1]))), "second_order")
+        radius, vector = _real(t)[0], jnp.atleast_1d(_real(u)[0])
+        batch = jnp.broadcast_shapes(radius.shape, vector.shape[:-1])
+        return Cone(
+            (jnp.broadcast_to(radius, batch), jnp.broadcast_to(vector, (*batch, vector.shape[-1]))), "second_order"
+        )
 
     @staticmethod
     def semidefinite(matrix: ArrayLike) -> "Cone":

@@ -1,5 +1,7 @@
 """From the arguments of `solve` to those of the loop."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpe_jax._analysis.convexity import Diagnosis, diagnose
 from rhpe_jax._analysis.custom_rules import needs_reverse_mode
+from rhpe_jax._analysis.known import UNKNOWN, Known
 from rhpe_jax._analysis.lifting.selection import Lifts
 from rhpe_jax._api import checks, collectives, cones
 from rhpe_jax._api.kinks import lifted
 from rhpe_jax._api.solution import Note, Solution
-from rhpe_jax._api.tracing import Statement, trace
+from rhpe_jax._api.tracing import Statement, Traced, trace
 from rhpe_jax._core.arrays import choose
 from rhpe_jax._core.box import Box
 from rhpe_jax._core.control_flow import vary, varying_axes
@@ -146,7 +150,14 @@ def prepare(statement: Statement, settings: Settings, lifts: Lifts = Lifts.ALL) 
         problem.lifting,
         lifts == Lifts.ALL and Lifts.SMOOTH in problem.fallbacks,
     )
-    return Prepared(plan, layouts, inputs, Note(backend.summary), problem.fallbacks)
+    return Prepared(plan, layouts, inputs, Note(backend.summary, _diagnoser(traced)), problem.fallbacks)
+
+
+def _diagnoser(traced: Traced) -> Callable[[], Diagnosis]:
+    """It outlives the trace, so it keeps no traced value."""
+    objective, rows, count = traced.objective.program, traced.rows.program, traced.layouts.g.size
+    data = [UNKNOWN if isinstance(value, jax.core.Tracer) else Known.of(value) for value in objective.data + rows.data]
+    return functools.partial(diagnose, objective.jaxpr, rows.jaxpr, data, count)
 
 
 def _tolerance(name: str, given: Any, dtype: Any) -> Any:
@@ -160,7 +171,7 @@ def _warm_start(earlier: Solution | None, layouts: Layouts, has_bounds: bool) ->
         raise TypeError(f"`warm_start` must be a Solution, but is a {type(earlier).__name__}. Pass a point as `x0`.")
     of_y = layouts.g
     if whole := layouts.with_cones:
-        of_y = Layout.of(cones.bare(whole.unflatten(np.zeros(whole.size, np.float32))))
+        of_y = Layout.of(cones.bare(jax.eval_shape(whole.unflatten, np.zeros(whole.size, np.float32))))
     for name, layout in (("x", layouts.x), ("y", of_y), ("y_eq", layouts.eq)):
         if (given := Layout.of(getattr(earlier, name))) != layout:
             raise ValueError(

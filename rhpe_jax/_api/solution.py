@@ -1,18 +1,23 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from rhpe_jax._analysis.convexity import Diagnosis
 from rhpe_jax._core.layout import Layout
 from rhpe_jax._linalg.model import Summary
 from rhpe_jax._measures.residuals import Residuals
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.history import History, Stats
 from rhpe_jax._verdict.status import Status
+
+_FAULTS = 3  # The most that are printed.
 
 
 class Report(NamedTuple):
@@ -27,7 +32,17 @@ class Note:
     """All notes are equal, so that solutions stay one kind of pytree however each was found."""
 
     summary: Summary = dataclasses.field(compare=False)
-    lines: tuple[str, ...] = dataclasses.field(default=(), compare=False)  # Where doubtful kinks were written.
+    diagnose: Callable[[], Diagnosis] = dataclasses.field(
+        compare=False, default=functools.partial(Diagnosis, False, ())
+    )
+
+    @functools.cached_property
+    def diagnosis(self) -> Diagnosis:
+        """It reads all the data, so it waits until it is asked for."""
+        return self.diagnose()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Note, (self.summary, functools.partial(Diagnosis, *self.diagnosis))
 
 
 @jax.tree_util.register_dataclass
@@ -60,8 +75,8 @@ class Solution:
 
     @property
     def structure(self) -> Summary:
-        """The back end that solved the Newton systems, and the sparsity that it found."""
-        return self._note.summary
+        """The back end that solved the Newton systems, the sparsity that it found, and whether convexity is proved."""
+        return self._note.summary._replace(convexity="proved" if self._note.diagnosis.is_proved else "checked")
 
     @property
     def _report(self) -> Report:
@@ -111,25 +126,37 @@ class Solution:
         if not getattr(self.status, "is_fully_addressable", True):
             return f"Solution: a batch of shape {self.status.shape}, held by several processes"
         host = jax.device_get(self)
-        return "\n  ".join(_describe_batch(host.status) if np.ndim(host.status) else _describe_one(host))
+        return "\n  ".join(_describe_batch(host) if np.ndim(host.status) else _describe_one(host))
 
 
 def _describe_one(solution: Solution) -> list[str]:
     status, residuals, stats = Status(int(solution.status)), solution.residuals, solution.stats
+    note = solution._note
     return [
         f"Solution: {status.name}. {status.message}",
         f"value      {solution.value:.8g}",
         "residuals  " + ", ".join(f"{name} {size:.1e}" for name, size in residuals._asdict().items()),
         f"steps      {stats.extragradient_steps} extragradient, {stats.model_solves} model solves, "
         f"{stats.newton_steps} Newton",
-        *([] if solution.structure.factorisation is None else [f"structure  {solution.structure}"]),
-        *(f"kink       check its sign at {line}" for line in solution._note.lines if status == Status.NONCONVEX),
+        *([] if note.summary.factorisation is None else [f"structure  {note.summary}"]),
+        *_advice(solution, status),
     ]
 
 
-def _describe_batch(statuses: Any) -> list[str]:
+def _advice(solution: Solution, *statuses: Status) -> list[str]:
+    has_failed = not {Status.STALLED, Status.NONCONVEX, Status.MAX_STEPS}.isdisjoint(statuses)
+    lines = [f"look at    {fault}." for fault in solution._note.diagnosis.faults[:_FAULTS]] if has_failed else []
+    if Status.STALLED in statuses and solution.value.dtype == np.float32:
+        lines.append(
+            'precision  This solve was in float32. For float64, call jax.config.update("jax_enable_x64", True).'
+        )
+    return lines
+
+
+def _describe_batch(solution: Solution) -> list[str]:
+    statuses = solution.status
     lines = [f"Solution: a batch of {' x '.join(map(str, statuses.shape))}"]
     for code, total in zip(*np.unique(statuses, return_counts=True), strict=True):
         status, first = Status(code), ", ".join(map(str, np.argwhere(statuses == code)[0]))
         lines.append(f"{total} {status.name}" + (f", first at [{first}]. {status.message}" if status else ""))
-    return lines
+    return lines + _advice(solution, *map(Status, np.unique(statuses)))

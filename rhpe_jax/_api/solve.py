@@ -86,23 +86,23 @@ def solve(
 
 
 def solve_statement(statement: Statement, settings: Settings) -> Solution:
-    """A problem whose answer is on an apex or an edge needs more lifted, and one that is convex only as a whole less."""
+    """An answer on an apex or an edge needs more lifted, and a problem that is convex only as a whole needs less."""
     with without_automatic_mesh():
         plan, layouts, inputs, note, fallbacks = prepare(statement, settings)
     budget = inputs.max_steps
     if Lifts.SMOOTH in fallbacks:
         inputs = inputs._replace(max_steps=_either(budget > _SMOOTH_PASSES, _SMOOTH_PASSES, budget))
-    solution = dataclasses.replace(_compiled(plan, layouts)(inputs), _note=note)
+    solution = _compiled(plan, layouts)(inputs)
     for lifts in fallbacks:
         left = budget - solution.stats.model_solves if lifts == Lifts.SMOOTH else budget
         is_due = ~_is_settled(solution) & (left > 0)
         if isinstance(is_due, jax.core.Tracer) or is_due:
             with without_automatic_mesh():
-                plan, layouts, again, note, _ = prepare(statement, settings, lifts)
+                plan, layouts, again, *_ = prepare(statement, settings, lifts)
             other = _compiled(plan, layouts)(again._replace(max_steps=_either(is_due, left, loop.SKIPPED)))
             other = dataclasses.replace(other, _memory=solution._memory, _counts=solution._counts + other._counts)
             solution = choose(is_due & (_is_settled(other) | (lifts < Lifts.ALL)), other, solution)
-    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=solution._note)
+    return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=note)
 
 
 def _either(flag: Any, a: Any, b: Any) -> Any:

@@ -53,13 +53,17 @@ class Trace(NamedTuple):
 
     def function(self, reverse_only: bool) -> Function:
         jaxpr = self.program.jaxpr
-        key, own_degree, found = (fingerprint(jaxpr), self.rules), degree(jaxpr), (None, None)
+        key, own_degree, its_poles, its_domain = (fingerprint(jaxpr), self.rules), degree(jaxpr), None, None
         jaxpr = custom_rules.transposable(jaxpr) if reverse_only else jaxpr
         if own_degree == GENERAL:
             with own_settings():
-                found, jaxpr = (poles(self.program, key), domain(self.program, key)), with_flat_zeros(jaxpr)
-        identity = key, tuple(fingerprint(each) for each in (found[0], *(found[1] or ())) if each)
-        return Function(identity, *split(jaxpr), *found, own_degree, widest(jaxpr))
+                its_poles, its_domain, jaxpr = (
+                    poles(self.program, key),
+                    domain(self.program, key),
+                    with_flat_zeros(jaxpr),
+                )
+        identity = key, its_poles and fingerprint(its_poles), tuple(map(fingerprint, its_domain or ()))
+        return Function(identity, *split(jaxpr), its_poles, its_domain, own_degree, widest(jaxpr))
 
 
 class Traced(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -18,7 +19,7 @@ class Layout:
     @classmethod
     def of(cls, tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves)))
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves), tuple(map(jnp.iscomplexobj, leaves)))
 
     @property
     def size(self) -> int:

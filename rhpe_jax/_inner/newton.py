@@ -72,7 +72,7 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         good |= kkt_error <= good_enough(new.point)
         # The active set of an exact model shows when mu starts to fall fast.
         good |= (barrier < low_barrier) & is_long & ((barrier < PARAMETERS.short_step * old.barrier) | (not is_exact))
-        if not problem.cones.is_polyhedral:  # There the first allowances may be out of reach, so they are renewed.
+        if not problem.cones.is_polyhedral:
             good |= (barrier < PARAMETERS.curved_cut * first.barrier) & is_long
         is_still = every(jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * scales.length)
         solved = jnp.where(

@@ -28,20 +28,18 @@ class Parameters:
     warm_barrier: float = 3e-3  # A start's residuals raise either one if they are large,
     largest_barrier: float = 100.0  # but not beyond this multiple of the objective's size.
     model_cut: float = 0.05  # A model that is not exact is renewed when mu has fallen to this share,
-    regrowth: float = 3.0  # and the new one may start with this much more.
+    curved_cut: float = 1e-6  # and an exact one with curved cones at this share. Its allowances are then renewed.
+    regrowth: float = 3.0  # A new model that is not exact may start with this much more.
 
     # Newton steps.
     newton_steps: int = 50  # For one model.
     good_enough: float = 0.3  # The share of the tolerances at which a model counts as solved.
     to_boundary: tuple[float, float] = (0.995, 0.95)  # The share of the way that a step goes: if flat, and if curved.
+    trusted_from: tuple[float, float] = (0.1, 0.01)  # Likewise, the predictor's squared length for a whole correction.
     long_step: float = 0.8  # After this length, little is left of the residuals that the step set out from.
     short_step: float = 0.1  # Steps that stay this short are too near the boundary to go on with.
     latest_weight: float = 0.4  # Of a step's length in their running mean.
     blocked_start: float = 0.3  # If the first predictor is shorter than this, the start moves inwards.
-
-    move: int = 0
-    again: float = 0.3
-    curved_cut: float = 1e-6
 
     # The linear system.
     rho_power: float = 0.75

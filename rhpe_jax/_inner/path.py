@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import count, epsilon, largest, tiny, total
+from rhpe_jax._core.arrays import choose, count, epsilon, largest, tiny, total
 from rhpe_jax._core.control_flow import when, while_loop
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._inner.direction import Direction, Errors, NewtonSystem, Targets
@@ -64,7 +64,7 @@ def predicted_and_corrected(
         then = total(jnp.where(system.paired, by_row, 0.0), jnp.where(system.is_bound, by_bound, 0.0))
         centred = targets_at(now * jnp.minimum(then / pair_count(problem) / (now + tiny(now)), 1.0) ** 3)
         # A short predictor says little about what it left out.
-        trust = jnp.minimum(1.0, length * dual_length / PARAMETERS.short_step)
+        trust = jnp.minimum(1.0, length * dual_length / PARAMETERS.trusted_from[not problem.cones.is_polyhedral])
         return Targets(
             slacks=centred.slacks - trust * system.scaling.correction(direction.y, direction.slacks),
             bounds=centred.bounds - trust * direction.bound_multipliers * closing,
@@ -73,27 +73,32 @@ def predicted_and_corrected(
 
     def solve(old: _Round) -> _Round:
         step = _longest(problem, system, iterate, system.refined(old.step.direction, old.targets))
-        targets = when(old.number == 0, lambda: corrected(step), old.targets)
+        targets = when(old.number == 0, lambda: corrected(_taken(problem, step)), old.targets)
         errors = when((old.number > 0) & is_checked, lambda: system.errors(old.step.direction, step.direction), none)
         return _Round(step, targets, errors, old.number + 1)
 
     def unfinished(old: _Round) -> Array:
-        is_blocked = may_shift & (old.number == 1) & (old.step.shorter < jnp.where(request.steps_so_far > 1, PARAMETERS.again, PARAMETERS.blocked_start))
+        is_blocked = may_shift & (old.number == 1) & (old.step.shorter < PARAMETERS.blocked_start)
         return (old.number < jnp.where(old.errors.rows + old.errors.dual > allowed, PARAMETERS.solves, 2)) & ~is_blocked
 
     guess = system.first_guess()
     if not model.solves_again_cheaply:  # Then the last steps' lengths stand in for the predictor.
         targets = targets_at(now * jnp.maximum((1 - iterate.mean_length) ** 2, PARAMETERS.short_step))
-        return _longest(problem, system, iterate, system.refined(guess, targets)), none, jnp.array(False)
+        return (
+            _taken(problem, _longest(problem, system, iterate, system.refined(guess, targets))),
+            none,
+            jnp.array(False),
+        )
     first = _Round(Step(guess, now, now), jax.tree.map(jnp.zeros_like, targets_at(now)), none, count())
     last = while_loop(unfinished, solve, first)
-    return last.step, last.errors, last.number == 1
+    lengths = choose(last.number == 1, last.step[1:], _taken(problem, last.step)[1:])
+    return Step(last.step.direction, *lengths), last.errors, last.number == 1
 
 
 def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction: Direction) -> Step:
     """The lengths that keep the slacks and the multipliers inside their cones.
 
-    A point that has come too near a curved boundary is slow to leave it. There the steps stop sooner, and are equal.
+    A point that has come too near a curved boundary is slow to leave it. There the steps stop sooner.
     """
     share = PARAMETERS.to_boundary[not problem.cones.is_polyhedral]
 
@@ -106,5 +111,9 @@ def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction
 
     of_y, of_slacks = system.scaling.shrinkage(direction.y, direction.slacks)
     primal = length(of_slacks, -problem.box.outward * direction.x / system.slack)
-    step = Step(direction, primal, length(of_y, direction.bound_multipliers / iterate.bound_multipliers))
-    return step if problem.cones.is_polyhedral else Step(direction, step.shorter, step.shorter)
+    return Step(direction, primal, length(of_y, direction.bound_multipliers / iterate.bound_multipliers))
+
+
+def _taken(problem: Problem, step: Step) -> Step:
+    """On a curved cone, unequal steps lose the central path."""
+    return step if problem.cones.is_polyhedral else Step(step.direction, step.shorter, step.shorter)

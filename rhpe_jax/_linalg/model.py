@@ -23,6 +23,7 @@ class Summary(NamedTuple):
         jacobian_entries, hessian_entries: how many can be nonzero. They are None unless the back end is "sparse".
         bandwidth: the diagonals below the main one, for "band". With 0, the variables are eliminated by a division.
         dense_columns, dense_rows: how many are treated apart. The former is the order of the dense block of "band".
+        convexity: "proved" if the rules of composition show it, or else "checked" where the solver looked.
     """
 
     backend: str
@@ -32,6 +33,7 @@ class Summary(NamedTuple):
     bandwidth: int | None = None
     dense_columns: int | None = None
     dense_rows: int | None = None
+    convexity: str | None = None
 
     def __str__(self) -> str:
         found = [f"{name.replace('_', ' ')} {value}" for name, value in self._asdict().items() if value]

@@ -134,6 +134,9 @@ def measure(model: Model, point: Point, old: Scales) -> Scales:
         length = jnp.where(lifted, _positive_or(jnp.maximum(own, jnp.maximum(extent, old.floor)), length), length)
     sizes = model.jacobian.row_sizes(length)
     row = _row(model.problem, point, sizes)
+    if (in_cone := model.problem.cones.is_turned).any():
+        # A cone has one scale. If its largest rows have the least multipliers, it must still let the others move.
+        row = jnp.where(in_cone, jnp.fmin(row, _DRIFT * value / model.problem.cones.pooled(jnp.abs(point.y))), row)
     floor = jnp.where(lifted, length, jnp.minimum(length, 1.0))
     now = length, floor, row, value, _ROUNDINGS_IN_A_SLOPE * epsilon(value) * objective.slope
     firsts = choose(first, now, (old.first_length, old.floor, old.first_row, old.first_value, old.slope_noise))

@@ -97,8 +97,10 @@ class AdaptiveRule:
 
     def rescaled(self, state: AdaptiveState, point: Point, has_changed: Array) -> AdaptiveState:
         """The paper's bounds hold in one norm, so the ergodic mean starts anew."""
-        anew = state._replace(centre_x=point.x, centre_y=point.y, weight=jnp.zeros_like(state.weight))
-        return choose(has_changed, anew if PARAMETERS.move else state._replace(weight=anew.weight), state)
+        anew = state._replace(weight=jnp.zeros_like(state.weight))
+        if not self.problem.cones.is_polyhedral:  # In shorter scales an old centre would pull the point off its path.
+            anew = anew._replace(centre_x=point.x, centre_y=point.y)
+        return choose(has_changed, anew, state)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
         polishing, proving = state.phase >= Phase.ACTIVE_SET, state.phase == Phase.FARKAS

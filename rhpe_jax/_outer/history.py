@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -46,6 +47,11 @@ def record(history: History, index: Array, entry: History) -> History:
 
 def show(index: Array, entry: History) -> None:
     jax.debug.callback(_print, index, entry)
+
+
+def show_all(history: History) -> None:
+    for index in np.flatnonzero(~np.isnan(history.step_size)):
+        _print(index, History(*(column[index] for column in history)))
 
 
 def _print(index: Any, entry: Any) -> None:

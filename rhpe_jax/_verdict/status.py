@@ -48,9 +48,9 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerances. Most often round-off hides the answer: the problem is too "
-        "ill-conditioned or too far from the origin for this precision, or the tolerances are too tight. Use float64, "
-        "centre and scale the data, or loosen the tolerances. If the answer lies on a kink that the solver does not "
-        "recognise, or the method is Certified, use a smooth reformulation: a new variable t, with each piece <= t."
+        "ill-conditioned or too far from the origin for this precision, or the tolerances are too tight. Centre and "
+        "scale the data, or loosen the tolerances. If the answer lies on a kink that the solver does not recognise, or "
+        "the method is Certified, use a smooth reformulation: a new variable t, with each piece <= t."
     ),
     Status.NONCONVEX: (
         "f or a row of g has negative curvature or a kink with the wrong sign, or eq is not affine. Check the signs "

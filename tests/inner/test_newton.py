@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from rhpe_jax._core.cones.plain import split
 from rhpe_jax._inner.direction import NewtonSystem, Targets
 from rhpe_jax._inner.interior import first_iterate
-from rhpe_jax._core.cones.plain import split
 from rhpe_jax._inner.newton import solve_model
 from rhpe_jax._inner.subproblem import Exit, Phase, Prox, psi
 from rhpe_jax._measures.residuals import rough_allowance

@@ -1,4 +1,4 @@
-"""The convex functions that can be lifted. Each acts along the first axes of its argument, and the others are a batch."""
+"""The convex functions that can be lifted. Each acts along its argument's first axes, and the others are a batch."""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable

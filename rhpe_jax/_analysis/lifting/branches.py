@@ -22,7 +22,7 @@ def branch(node: Node) -> Site | None:
     expand, (if_false, if_true) = Expander(), node.inputs[1:]
     with np.errstate(all="ignore"):
         multiple = _multiple(expand(if_true) - expand(if_false), expand(compared[0]) - expand(compared[1]))
-    return multiple and _signed(pieces(node, [if_false, if_true], 1), multiple, is_summed=False)
+    return None if multiple is None else _signed(pieces(node, [if_false, if_true], 1), multiple, is_summed=False)
 
 
 def masked(node: Node) -> Site | None:

@@ -92,7 +92,7 @@ class NuclearNorm:
 
 @dataclasses.dataclass(frozen=True)
 class Eigenvalues:
-    """A vector that majorises them, in the last axis. A symmetric convex function of it is least where they are equal."""
+    """A vector that majorises them, in the last axis. A symmetric convex function of it is least at them."""
 
     def _atoms(self, u: Array) -> list[LargestEigenvalue | SumOfLargestEigenvalues]:
         return [LargestEigenvalue(), *map(SumOfLargestEigenvalues, range(2, len(u)))]

@@ -72,7 +72,7 @@ def weighted(node: Node, sites: dict[Node, Site], number: Numbering) -> Site | N
 
 def _escapes(node: Node, bases: list[Node], sites: dict[Node, Site]) -> bool:
     """Whether some way from the node to the values passes no kink that was recognised already."""
-    waiting, seen = [node], set()
+    waiting, seen = [node], set[Node]()
     while waiting:
         sources = {source for source in waiting.pop().inputs if source.varies and source not in sites} - seen
         if not sources.isdisjoint(bases):

@@ -164,7 +164,7 @@ class Perspectives:
     def _log_sum_exp(self, term: _Term, shifts: list[_Term]) -> _Found | None:
         """The shift that keeps a library's version from overflowing must cancel."""
         weights, exponents, axes = _summed_exponentials(term.curved)
-        tops, inner_shifts = [], set()
+        tops, inner_shifts = [], set[Any]()
         for exponent in exponents:
             groups = self._expand(exponent).terms
             leaves = {leaf for monomial in groups for leaf, _ in monomial}
@@ -197,7 +197,7 @@ def _source(node: Node) -> Node:
 
 def _sorted(whole: Polynomial) -> tuple[list[_Term], list[_Term], Polynomial]:
     """The terms with a curved leaf, those with a shift, and the rest."""
-    terms, shifts, rest = [], [], dict(whole.terms)
+    terms, shifts, rest = list[_Term](), list[_Term](), dict(whole.terms)
     for monomial, weight in whole.by_variables().items():
         leaves = sorted(
             (leaf for leaf, power in monomial if power == 1), key=lambda leaf: leaf.name in (*_CURVED, "stop_gradient")
@@ -224,7 +224,7 @@ def _entropy(weight: Polynomial, a: Node, b: Polynomial) -> _Found | None:
 
 
 def _summed_exponentials(node: Node) -> tuple[Callable[[Values], Any], list[Node], tuple[int, ...]]:
-    """For log(sum(weights * exp(w), axes)): the weights, the arrays w and the axes. There is no w for any other node."""
+    """For log(sum(weights * exp(w), axes)): the weights, the arrays w and the axes. Any other node has no w."""
     if node.name == "logaddexp":
         return lambda _: 1.0, node.inputs, ()
     total, constants = node.inputs[0], []

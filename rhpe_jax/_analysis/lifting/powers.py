@@ -134,7 +134,7 @@ def _terms(node: Node, p: float, of: Monomials) -> list[tuple[Monomial, Callable
     if node.name == "add":
         left, right = (_terms(source, p, of) for source in node.inputs)
         return left and right and left + right
-    term, axes, shape = of(node), (), node.aval.shape
+    term, axes, shape = of(node), tuple[int, ...](), node.aval.shape
     if node.name == "reduce_sum":
         term, axes, shape = of(node.inputs[0]), node.params["axes"], node.inputs[0].aval.shape
     elif node.name == "dot_general" and is_scaled(node) and all(source.aval.ndim == 1 for source in node.inputs):

@@ -83,7 +83,7 @@ class _Selector:
                 break
             refused |= more
         lifted = [site for site in lifted if self.lifts and not self._is_fixed_radius(site)]
-        wrong = [site for site in reached if site not in lifted and not _is_right(site, senses[site.node])]
+        wrong = [site for site in reached if site not in lifted and not is_right(site, senses[site.node])]
         idle = [
             node
             for node in _downstream({site.node for site in lifted})
@@ -102,20 +102,24 @@ class _Selector:
 
         if may_cancel(wrong) or not self._keep_curvature(lifted) or any(s.may_fail for s in lifted):
             return Lifts.NONE
-        guessed = [site for site in lifted if not _is_right(site, senses[site.node])]
+        guessed = [site for site in lifted if not is_right(site, senses[site.node])]
         return Lifts.PROVED if guessed and (has_bounds or may_cancel(guessed)) else None
 
     def _keep_curvature(self, lifted: list[Site]) -> bool:
         """False if a piece might be convex only where it is the largest, as x**3 is beside 0."""
-        degrees, seen = _degrees(self.nodes, {site.node for site in lifted}) if lifted else {}, set()
-        waiting = [(source, self._operand_sense(site, source)) for site in lifted for source in site.operands]
+        degrees, seen = degrees_of(self.nodes, {site.node for site in lifted}) if lifted else {}, set()
+        waiting = [
+            (source, operand_sense(site, source, self.signs, self.wanted))
+            for site in lifted
+            for source in site.operands
+        ]
         while waiting:
             node, sense = step = waiting.pop()
             if step in seen or degrees.get(node, CONSTANT) <= AFFINE:
                 continue
             seen.add(step)
-            if (site := self.sites.get(node)) and _is_right(site, sense.direction):
-                waiting += [(source, self._operand_sense(site, source)) for source in site.operands]
+            if (site := self.sites.get(node)) and is_right(site, sense.direction):
+                waiting += [(source, operand_sense(site, source, self.signs, self.wanted)) for source in site.operands]
             elif sense.direction in (Sense.UP, Sense.DOWN, Sense.LOG) and bends_with(node, sense, self.signs):
                 waiting += passed_back(node, sense, self.signs, {source for source in node.inputs if source.varies})
             else:
@@ -125,10 +129,10 @@ class _Selector:
     def _is_liftable(self, site: Site, sense: Sense, refused: set[Node]) -> bool:
         # The sign of a traced weight is not known, so it is taken to be the one that makes the problem convex.
         guessed = (Sense.GUESS in sense or site.is_guess) and sense.direction in (Sense.UP, Sense.DOWN)
-        return site.node not in refused and ((guessed and self.lifts >= Lifts.ALL) or _is_right(site, sense))
+        return site.node not in refused and ((guessed and self.lifts >= Lifts.ALL) or is_right(site, sense))
 
     def _senses(self, refused: set[Node]) -> dict[Node, Sense]:
-        senses = self._root_senses()
+        senses = root_senses(self.root, self.inequalities)
         while True:  # Only a scan's carry needs a second round.
             before = dict(senses)
             for node in reversed(self.nodes):
@@ -137,15 +141,6 @@ class _Selector:
             if senses == before:
                 return senses
 
-    def _root_senses(self) -> dict[Node, Sense]:
-        root, count = self.root, self.inequalities
-        if count is None or count in (0, root.aval.size):
-            return {root: Sense.OTHER if count == 0 else Sense.UP}
-        while root.name in SAME_VALUES:
-            root = root.inputs[0]
-        g, eq = root.inputs if root.name == "concatenate" else (root, root)
-        return {g: Sense.UP} | {eq: Sense.OTHER}
-
     def _passed_back(self, node: Node, sense: Sense, refused: set[Node]) -> list[tuple[Node, Sense]]:
         is_new = node.name == "spectrum" and node not in self.sites and sense.direction in (Sense.UP, Sense.DOWN)
         if is_new and (site := all_bounded(node, 1 if sense.direction == Sense.UP else -1, self.root)):
@@ -153,26 +148,18 @@ class _Selector:
         if (site := self.sites.get(node)) is None or (site.is_smooth and not self._is_liftable(site, sense, refused)):
             return list(passed_back(node, sense, self.signs, self.wanted))
         # Left as it is, a kink whose sense is right is one more convex function on the way.
-        passes = self._is_liftable(site, sense, refused) or _is_right(site, sense)
+        passes = self._is_liftable(site, sense, refused) or is_right(site, sense)
         if passes and site.is_guess and site.slope:
             return [(source, sense | Sense.GUESS) for source in site.operands]
-        return [(source, self._operand_sense(site, source) if passes else Sense.OTHER) for source in site.operands]
-
-    def _operand_sense(self, site: Site, source: Node) -> Sense:
-        if source in site.concave:
-            return Sense.DOWN
-        if site.slope:
-            return Sense.UP if site.slope * site.sign > 0 else Sense.DOWN
-        return (
-            Sense.UP
-            if site.is_magnitude and source in self.wanted and self.signs.is_non_negative(source)
-            else Sense.OTHER
-        )
+        return [
+            (source, operand_sense(site, source, self.signs, self.wanted) if passes else Sense.OTHER)
+            for source in site.operands
+        ]
 
     def _refusals(self, lifted: list[Site], left: list[Site], senses: dict[Node, Sense]) -> set[Node]:
         """A kink stays if its rows would not be convex, or if another may cancel it, as in a softplus."""
-        degrees = _degrees(self.nodes, {site.node for site in lifted})
-        cancelling = [site for site in left if not _is_right(site, senses[site.node])]
+        degrees = degrees_of(self.nodes, {site.node for site in lifted})
+        cancelling = [site for site in left if not is_right(site, senses[site.node])]
         cancelling += [
             site for site in lifted if senses[site.node].direction != _right_sense(site) and not site.is_smooth
         ]
@@ -222,11 +209,31 @@ class _Selector:
         )
 
 
+def root_senses(root: Node, count: int | None) -> dict[Node, Sense]:
+    """`count` is how many of its entries are rows of g, or None for the objective."""
+    if count is None or count in (0, root.aval.size):
+        return {root: Sense.OTHER if count == 0 else Sense.UP}
+    while root.name in SAME_VALUES:
+        root = root.inputs[0]
+    g, eq = root.inputs if root.name == "concatenate" else (root, root)
+    return {g: Sense.UP} | {eq: Sense.OTHER}
+
+
+def operand_sense(site: Site, source: Node, signs: Signs, wanted: set[Node] | None = None) -> Sense:
+    if source in site.concave:
+        return Sense.DOWN
+    if site.slope:
+        return Sense.UP if site.slope * site.sign > 0 else Sense.DOWN
+    # An affine operand is asked for nothing, so its data need not be read.
+    rises = site.is_magnitude and (wanted is None or source in wanted) and signs.is_non_negative(source)
+    return Sense.UP if rises else Sense.OTHER
+
+
 def _right_sense(site: Site) -> Sense:
     return Sense.UP if site.sign > 0 else Sense.DOWN
 
 
-def _is_right(site: Site, sense: Sense) -> bool:
+def is_right(site: Site, sense: Sense) -> bool:
     """Whether the kink is known to bend the way that keeps the result convex."""
     return (sense == _right_sense(site) or not site.sign) and not site.is_guess
 
@@ -239,7 +246,7 @@ def _downstream(nodes: set[Node]) -> set[Node]:
     return reached
 
 
-def _degrees(nodes: list[Node], lifted: set[Node]) -> dict[Node, int]:
+def degrees_of(nodes: list[Node], lifted: set[Node]) -> dict[Node, int]:
     degrees: dict[Node, int] = {}
     while True:
         before = dict(degrees)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 # For a cone's methods. A solve uses each of them in dozens of places.
-traced_once = jax.jit(static_argnums=0)
+traced_once: Callable[[Callable[..., Any]], Callable[..., Any]] = jax.jit(static_argnums=0)
 
 Frame = Any  # A pytree of arrays.
 
@@ -62,7 +62,7 @@ class Cone(Protocol):
         """Onto the dual cone."""
 
     def face(self, vector: Array) -> tuple[Frame, Array]:
-        """The C for which the projection's derivative is 1 / (1 + C): 0 where it is active, and infinite where slack."""
+        """The C for which the projection's slope is 1 / (1 + C). It is 0 where active, and infinite where slack."""
 
     def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
         """The pair with y - step * s = shifted. As the barrier parameter falls to 0, y becomes the projection."""

@@ -193,7 +193,8 @@ class Nonsymmetric(abc.ABC):
             return _times(frame, inverse_weights * _transposed_times(frame, third / 2)).ravel()
 
         def shrinkage(dy: Array, ds: Array) -> tuple[Array, Array]:
-            return (jnp.full(self.size, -1 / self._longest(y, slacks, dy.reshape(3, -1), ds.reshape(3, -1))),) * 2
+            of_y, of_slacks = -1 / self._longest(y, slacks, dy.reshape(3, -1), ds.reshape(3, -1))
+            return jnp.full(self.size, of_y), jnp.full(self.size, of_slacks)
 
         return Scaling(frame, inverse_weights.ravel(), centre.ravel(), correction, shrinkage)
 
@@ -213,7 +214,8 @@ class Nonsymmetric(abc.ABC):
         both = jnp.stack([slacks / 3**0.5, (slacks - mu * centre) * lax.rsqrt(product), _times(inverse_root, across)])
         # On the central path the two conditions are one, and round-off would decide the second.
         columns = jnp.where(product > epsilon(y) ** 0.4, both, inverse_root)
-        return *_diagonalised(columns * lax.rsqrt(mu)), centre, inverse_root
+        frame, inverse_weights = _diagonalised(columns * lax.rsqrt(mu))
+        return frame, inverse_weights, centre, inverse_root
 
     @traced_once
     def _third_derivative(self, slacks: Array, first: Array, second: Array) -> Array:
@@ -226,14 +228,16 @@ class Nonsymmetric(abc.ABC):
 
     @traced_once
     def _longest(self, y: Array, slacks: Array, dy: Array, ds: Array) -> Array:
-        """A length that keeps all the pairs inside."""
+        """Lengths that keep all the multipliers inside, and all the slacks."""
+        points, steps = (jnp.stack([self._from_dual(dual), primal], 1) for dual, primal in ((y, slacks), (dy, ds)))
 
-        def leaves(length: Array) -> Array:
-            inside = (self._gap(slacks + length * ds) > 0) & (self._gap(self._from_dual(y + length * dy)) > 0)
-            return ~jnp.all(inside) & (length > epsilon(length) ** 0.5)
+        def shortened(old: tuple[Array, Array]) -> tuple[Array, Array]:
+            lengths = old[0]
+            leaves = ~jnp.all(self._gap(points + lengths[:, None] * steps) > 0, 1) & (lengths > epsilon(y) ** 0.5)
+            return lengths * jnp.where(leaves, jnp.where(lengths > 0.1, _BACKTRACK, _BACKTRACK**4), 1), leaves.any()
 
-        first = alike(jnp.asarray(_LONGEST, y.dtype), (y, dy))
-        return while_loop(leaves, lambda length: length * jnp.where(length > 0.1, _BACKTRACK, _BACKTRACK**4), first)
+        first = alike((jnp.full(2, _LONGEST, y.dtype), jnp.array(True)), (y, dy))
+        return while_loop(lambda state: state[1], shortened, first)[0]
 
 
 def _least_barrier(like: Array) -> Array:

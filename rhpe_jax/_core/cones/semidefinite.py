@@ -95,7 +95,7 @@ class Semidefinite(Jordan):
         return to_rows(jnp.einsum("cjb,cajk->back", vectors, half)).reshape(rows.shape)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        """That of Y. Nesterov and M. Todd, as in CVXOPT: R'SR and R^-1 Y R^-T are one diagonal matrix, of the entries v."""
+        """Nesterov and Todd's, as in CVXOPT: R'SR and R^-1 Y R^-T are one diagonal matrix, of the entries v."""
         of_slacks, root = self._square(slacks), _root(self._square(y))
         squares, vectors = jnp.linalg.eigh(root.mT @ of_slacks @ root)
         v = jnp.sqrt(_floored(squares))

@@ -1,16 +1,16 @@
 """The Newton system when a semidefinite matrix is the variable. It is eliminated in the cone's own basis.
 
-Each of the cone's rows then has a variable of its own, or two for an entry and its mirror image. Let e be what those add
-to the row, and v their move that it does not see. If every e has the same curvature d, then with the cone's weights W,
+Each of the cone's rows then has a variable of its own, or two for an entry and its mirror image. Let e be what they
+add to the row, and v their move that it does not see. If every e has the same curvature d, then with the cone's weights W,
 
     e = M (force - G'w - W (r + F x)),    M = 1 / (d + W),
 
 which is diagonal in the basis. Here r is the cone's residual, x the remaining variables, w the multipliers of the other
 rows, and G their coefficients of e. What is left is a dense system in x and w, around the Schur complement G M G'.
 
-The proximal term is raised to make d even, and the caller's refinement undoes that. An objective that bends some entries
-alone gives each a row of G, as does an entry that is constant. One that bends them all, but unevenly, takes conjugate
-gradients. Rows that state the symmetry meet only v, and so cost nothing.
+The proximal term is raised to make d even, and the caller's refinement undoes that. If the objective bends only some
+entries, each gets a row of G, as does an entry that is constant. If it bends them all, but unevenly, that takes
+conjugate gradients. Rows that state the symmetry meet only v, and so cost nothing.
 """
 
 import dataclasses
@@ -58,7 +58,8 @@ class _Links(NamedTuple):
         )
         found = np.zeros((2, len(keys)), np.int32)
         found[side, link] = jacobian.data[kept] + 1
-        return cls(*(part.astype(np.int32) for part in np.divmod(keys, own.shape[1])), found)
+        row, entry = np.divmod(keys, own.shape[1])
+        return cls(row.astype(np.int32), entry.astype(np.int32), found)
 
     def along(self, values: Array, directions: Array) -> Array:
         return jnp.sum(take(jnp.pad(values, (1, 0)), self.sources) * take(directions.T, self.entries).T, 0)
@@ -116,11 +117,19 @@ class MatrixVariable(NamedTuple):
         pairs, pair = np.unique(links.entries[paired], return_inverse=True)
         place_of = np.zeros(width + 1, int)
         place_of[np.r_[self.own.ravel(), remaining]] = np.arange(self.own.size + len(remaining))
-        indices = self.own, remaining, place_of[:-1], self.others, self.symmetry, self.apart, pairs
+        indices: dict[str, Any] = {
+            "own": self.own,
+            "remaining": remaining,
+            "places": place_of[:-1],
+            "others": self.others,
+            "symmetry": self.symmetry,
+            "apart": self.apart,
+            "pairs": pairs,
+            "row_places": np.argsort(np.r_[self.rows, self.others, self.symmetry]),
+            "coefficients": coefficients,
+        }
         return Eliminated(
-            *(np.asarray(part, np.int32) for part in indices),  # type: ignore[arg-type]
-            row_places=np.argsort(np.r_[self.rows, self.others, self.symmetry]).astype(np.int32),  # type: ignore[arg-type]
-            coefficients=coefficients,  # type: ignore[arg-type]
+            **{name: part.astype(np.int32) for name, part in indices.items()},
             links=links,
             symmetry_links=_Links.of(entries, self.symmetry, self.own),
             unseen=Block(paired.astype(np.int32), (links.rows[paired] * len(pairs) + pair).astype(np.int32)),  # type: ignore[arg-type]

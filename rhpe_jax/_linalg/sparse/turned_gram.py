@@ -72,7 +72,7 @@ class TurnedGram:
         )
         sides = [take(frame.reshape(-1, order), lines) for lines in self.lines]
         halves = [take(values, entries) @ side for entries, side in zip(self.entries, sides, strict=True)]
-        roots = take(jnp.sqrt(weights).reshape(-1, count), triangle_places(order)).transpose(2, 0, 1)
+        roots = jnp.sqrt(weights).reshape(-1, count)[triangle_places(order)].transpose(2, 0, 1)
         strips = max(min(4, order // _STRIP), -(-self.owners.size * order**2 // _ENTRIES), 1)
         gram = jnp.zeros((), values.dtype)
         for first, end in itertools.pairwise(np.linspace(0, order, min(strips, order) + 1).astype(int)):

@@ -1,0 +1,1 @@
+"""The two ways in from CVXPY. Only these modules import it."""
