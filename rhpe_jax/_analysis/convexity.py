@@ -60,6 +60,8 @@ def _faults(block: Block, inequalities: int | None) -> Iterator[tuple[Node, str]
             continue
         seen.add((node, sense))
         site, direction, named = sites.get(node), sense.direction, node if node.source else user
+        if site and site.is_smooth and is_linear(node) and any(degrees[each] > AFFINE for each in site.operands):
+            site = None  # An entropy has taken in other curved terms of its sum.
         if degrees.get(node, CONSTANT) <= AFFINE:
             yield from [(user, "sign")] * (Sense.LOG in sense)
             continue

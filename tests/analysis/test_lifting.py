@@ -103,4 +103,4 @@ def test_certified_lifts_nothing():
 
 def test_a_large_matrix_is_refused_with_the_limit():
     with pytest.raises(ValueError, match=r"order 1200, and the limit is 1000"):
-        added(lambda x: jnp.linalg.norm(jnp.tile(matrix(x), (15, 15)), "nuc"))
+        added(lambda x: jnp.linalg.norm(jnp.tile(matrix(x), (150, 150)), "nuc"))

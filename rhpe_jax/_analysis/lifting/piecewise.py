@@ -24,7 +24,8 @@ from rhpe_jax._analysis.signs import array, is_copy, is_scaled, spreads_as_numpy
 
 _TESTS = frozenset("max min abs sign lt le gt ge clamp".split())
 _LOGIC = frozenset("eq ne and or xor not convert_element_type".split())
-_ON_FLAGS = frozenset("stack concatenate broadcast_in_dim argmax cumsum".split())  # As `select` and `piecewise` use.
+# What `select` and `piecewise` do to a stack of tests.
+_ON_FLAGS = frozenset("stack concatenate broadcast_in_dim argmax cumsum convert_element_type".split())
 _MOST_POINTS, _MOST_TRACED_POINTS, _ROUNDINGS, _DRAWS = 64, 15, 200, 6
 
 

@@ -1,7 +1,7 @@
 """The Newton system when a semidefinite matrix is the variable. It is eliminated in the cone's own basis.
 
 Each of the cone's rows then has a variable of its own, or two for an entry and its mirror image. Let e be what they
-add to the row, and v their move that it does not see. If every e has the same curvature d, then with the cone's weights W,
+add to the row, and v their move that it does not see. If every e has one curvature d, then with the cone's weights W,
 
     e = M (force - G'w - W (r + F x)),    M = 1 / (d + W),
 
