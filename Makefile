@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 QUICK = rhpe_jax tests/test_layers.py $(patsubst %,tests/analysis/test_%.py,degree lifting matrices sparsity) tests/native/test_rules.py tests/api/test_mistakes.py tests/outer/test_hard_problems.py
 
-.PHONY: demo test quick sweep lint wheel bench
+.PHONY: demo test quick sweep lint docs wheel bench
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-demo
@@ -19,7 +19,10 @@ quick: $(VENV)/.with-test
 sweep: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q tests/analysis/test_sweep.py tests/api/test_any_jax.py -k "sweep or coming_forms or indices"
 
-wheel: $(VENV)/.with-test
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build --site-dir build/site
+
+wheel: $(VENV)/.with-wheel
 	bash .ci/install $(abspath $(BIN))/python
 
 lint: $(VENV)/.with-lint

@@ -6,6 +6,7 @@ import jax
 from matplotlib import pyplot
 
 from benchmarks import (
+    atoms,
     batched,
     choice,
     closed_loop,
@@ -13,8 +14,10 @@ from benchmarks import (
     fresh,
     fuzz,
     kinks,
+    layers,
     nearly_linear,
     robustness,
+    semidefinite,
     single,
     sparse,
     steps,
@@ -38,7 +41,7 @@ def draw(speed_ups):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     draw(single.main())
-    timings = counts, batched, sparse, kinks, choice, fresh
-    for benchmark in (*timings, steps, closed_loop, nearly_linear, robustness, fuzz):
+    timings = counts, batched, sparse, kinks, semidefinite, layers, choice, fresh
+    for benchmark in (*timings, steps, closed_loop, nearly_linear, robustness, fuzz, atoms):
         jax.clear_caches()
         benchmark.main()

@@ -311,7 +311,7 @@ def problem(name):
     return objective, start, least
 
 
-def main(names):
+def main(names=()):
     print_header("Atoms", "term", "right", "wrong", "most Newton steps")
     for name in names or ATOMS:
         (objective, start, least), outcomes = problem(name), []

@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,13 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic, numbers.Number)
 
 def _is_scalar(value: Any) -> bool:
     return isinstance(value, _ARRAYS) and getattr(value, "ndim", 0) == 0
+
+
+def _scalar_or(shape: tuple[int, ...], array: Array | np.ndarray, message: str) -> None:
+    if array.ndim:
+        chex.assert_shape(
+            array, shape, custom_message=message, include_default_message=False, exception_type=ValueError
+        )
 
 
 def as_array(value: Any, dtype: Any) -> Array | np.ndarray:
@@ -150,8 +158,9 @@ def _side(side: int, limit: Any, x0: Any, x: Layout, dtype: Any) -> list[Any]:
         if isinstance(filled, dict):
             raise ValueError(f"{name} must be None, a scalar or shaped like `x0`, which has shape {x}.")
         arrays.append(as_array(filled, dtype))
-        if arrays[-1].shape not in ((), shape):
-            raise ValueError(f"{name} has shape {arrays[-1].shape}. Pass a scalar, or the shape of `x0`: {shape}.")
+        _scalar_or(
+            shape, arrays[-1], f"{name} has shape {arrays[-1].shape}. Pass a scalar, or the shape of `x0`: {shape}."
+        )
     return arrays
 
 
@@ -161,9 +170,8 @@ def non_negative(name: str, value: Any, dtype: Any, shape: tuple[int, ...] = ())
     if not traced and not np.all(np.asarray(value) >= 0):
         raise ValueError(f"`{name}` must be zero or more, but is {value}.")
     array = as_array(value, dtype)
-    if array.shape not in ((), shape):
-        wanted = f"a scalar or have shape {shape}" if shape else "a scalar"
-        raise ValueError(f"`{name}` must be {wanted}, but has shape {array.shape}.")
+    wanted = f"a scalar or have shape {shape}" if shape else "a scalar"
+    _scalar_or(shape, array, f"`{name}` must be {wanted}, but has shape {array.shape}.")
     return array
 
 

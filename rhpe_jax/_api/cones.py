@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,8 +49,8 @@ class Cone:
     def semidefinite(matrix: ArrayLike) -> "Cone":
         """The symmetric or Hermitian part of the matrix, in the last two axes, has no negative eigenvalue."""
         matrix = jnp.asarray(matrix)
-        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-            raise ValueError(f"`Cone.semidefinite` takes a square matrix or a batch of them, not shape {matrix.shape}.")
+        order, message = matrix.shape[-1:] or (1,), "`Cone.semidefinite` takes a square matrix or a batch of them."
+        chex.assert_shape(matrix, (..., *order, *order), custom_message=message, exception_type=ValueError)
         return Cone(matrix, "semidefinite")
 
     @staticmethod

@@ -83,11 +83,8 @@ def _sparse(
         patterns = find_patterns(objective.jaxpr, rows.jaxpr, data, 1.0 if rival is None else _FULLEST)
     except TooDense:
         return _refuse(rival, "a derivative has more entries than the limit, 2e7 and 100 for each variable")
-    is_diagonal = np.array_equal(*patterns.hessian.tocoo().coords)
     most = math.inf if rival is None else rival
     if rival is not None and _suits_products(structure):
-        if is_diagonal:
-            return None  # Then the preconditioner of conjugate gradients is exact.
         most = min(most, _PRODUCTS * (work(objective.jaxpr) + work(rows.jaxpr)))
     rates = functools.partial(_rates, structure, rows, data[len(objective.data) :])
     is_uniform = not structure.curved_rows and not structure.sides and not structure.axes

@@ -28,9 +28,13 @@ class BuildError(Exception):
     pass
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "rhpe_jax"
+
+
 def library_path(name: str) -> Path:
-    """Named by its sources, so that neither a checkout nor JAX's persistent cache can meet a stale one."""
-    return _FOLDER / f"rhpe_{name}_{_digest()}.so"
+    """Among the package's files if it was installed there, and otherwise in the user's cache."""
+    return own if (own := _FOLDER / _file(name)).exists() else cache_folder() / _file(name)
 
 
 def is_built() -> bool:
@@ -38,14 +42,28 @@ def is_built() -> bool:
 
 
 def build() -> None:
-    """Compiles the libraries that are missing, and removes those of other sources."""
+    """Compiles the libraries that are missing, into the user's cache."""
+    _compile_all([name for name in _RECIPES if not library_path(name).exists()], cache_folder())
+
+
+def install(folder: Path) -> None:
+    """Compiles them all for a package that is being built, and removes those of other sources."""
+    for stale in set(folder.glob("*.so")) - {folder / _file(name) for name in _RECIPES}:
+        stale.unlink()
+    _compile_all([name for name in _RECIPES if not (folder / _file(name)).exists()], folder)
+
+
+def _file(name: str) -> str:
+    """Named by its sources, so that neither a checkout nor JAX's persistent cache can meet a stale one."""
+    return f"rhpe_{name}_{_digest()}.so"
+
+
+def _compile_all(names: list[str], folder: Path) -> None:
     if platform.machine() not in _PROCESSORS:
         raise BuildError(f"it is not written for {platform.system()} on {platform.machine()}")
     try:
-        for stale in set(_FOLDER.glob("*.so")) - set(map(library_path, _RECIPES)):
-            stale.unlink(missing_ok=True)
         with ThreadPoolExecutor() as pool:
-            list(pool.map(_compile, [name for name in _RECIPES if not library_path(name).exists()]))
+            list(pool.map(functools.partial(_compile, folder), names))
     except subprocess.CalledProcessError as error:
         raise BuildError(error.stderr) from error
     except OSError as error:
@@ -62,14 +80,15 @@ def _digest() -> str:
     return hashlib.sha256(repr((platform.system(), list(map(_flags, _RECIPES)), contents)).encode()).hexdigest()[:12]
 
 
-def _compile(name: str) -> None:
+def _compile(folder: Path, name: str) -> None:
     if not (jaxlib := importlib.util.find_spec("jaxlib")) or not jaxlib.origin:
         raise BuildError("jaxlib, which has XLA's headers, is not installed")
     compiler, headers = shlex.split(os.environ.get("CC") or "cc"), Path(jaxlib.origin).parent / "include"
     source, *options = _RECIPES[name]
     # Moved into place whole, since another process may be loading it.
-    with tempfile.TemporaryDirectory(dir=_FOLDER) as folder:
-        output = Path(folder) / "library"
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        output = Path(scratch) / "library"
         command = [*compiler, *_flags(name), f"-I{headers}", str(_SOURCES / source), *options, "-o", str(output)]
         subprocess.run(command, check=True, capture_output=True, text=True)
-        output.replace(library_path(name))
+        output.replace(folder / _file(name))

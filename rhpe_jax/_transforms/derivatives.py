@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from rhpe_jax._analysis.meshes import staged
 from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest, spread
 from rhpe_jax._core.cones.product import Basis, Weights
-from rhpe_jax._core.control_flow import shared, varying_axes, while_loop
+from rhpe_jax._core.control_flow import shared, varying_axes, when, while_loop
 from rhpe_jax._core.problem import Data, Problem
 from rhpe_jax._core.settings import own_settings
 from rhpe_jax._linalg.model import saddle_solver
@@ -118,7 +118,10 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
 
     def solve(matrix: LinearMap, right_side: Array) -> Array:
         def refined(right_side: Array) -> Array:
-            return _refine(_regularised(plan, *at_answer, active, fixed.scales), fixed.scales, matrix, right_side)
+            def answer() -> Array:
+                return _refine(_regularised(plan, *at_answer, active, fixed.scales), fixed.scales, matrix, right_side)
+
+            return when(fixed.status == Status.SOLVED, answer, jnp.zeros_like(right_side))
 
         # Side by side, the columns of a Jacobian share one factorisation.
         return natively(jax.jit(refined), in_turn=False)(right_side)

@@ -37,7 +37,9 @@ def test_each_cone_gives_its_multiplier_and_its_derivative():
     assert sol.success and sol.structure.convexity == "proved"
     assert_allclose(sol.x, v.value, atol=1e-4)
     (t, u), (exponential, power), matrix = sol.y["ball"], sol.y["more"], sol.y["matrix"]
-    pushes = np.r_[t, u - np.array([sol.y["plain"], 0]), exponential, power, matrix[0, 0], 2 * matrix[0, 1], matrix[1, 1]]
+    pushes = np.r_[
+        t, u - np.array([sol.y["plain"], 0]), exponential, power, matrix[0, 0], 2 * matrix[0, 1], matrix[1, 1]
+    ]
     assert_allclose(sol.x - TARGET, pushes, atol=1e-7)
     assert_allclose(matrix, rows[-1].dual_value, atol=1e-4)
     differences = (solve(TARGET + 1e-4 * direction).x - solve(TARGET - 1e-4 * direction).x) / 2e-4

@@ -98,6 +98,7 @@ def test_a_program_that_is_exported_for_cpu_does_not_need_the_interpreter():
 def test_without_a_compiler_one_line_says_so_and_xla_does_the_work(compiler, monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("CC", compiler)
     monkeypatch.setattr(build, "_FOLDER", tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     library.interpreters.cache_clear()
     try:
         with caplog.at_level(logging.WARNING, "rhpe_jax"):

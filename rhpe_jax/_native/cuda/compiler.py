@@ -5,7 +5,6 @@ import ctypes
 import functools
 import gzip
 import hashlib
-import os
 import tempfile
 import zlib
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 
 import jax
 
+from rhpe_jax._native.build import cache_folder
 from rhpe_jax._native.common.writer import Unsupported
 
 # A product and a sum are fused only where the source says so, as on CPU.
@@ -41,7 +41,7 @@ def _folder() -> Path:
     """JAX's persistent cache is consulted only after lowering, which needs the code. So the two only share a folder."""
     if (chosen := jax.config.values["jax_compilation_cache_dir"]) and "://" not in chosen:
         return Path(chosen) / "rhpe_jax"
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "rhpe_jax"
+    return cache_folder()
 
 
 @functools.cache
