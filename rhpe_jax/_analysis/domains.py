@@ -86,6 +86,9 @@ def _joined(parts: list[Array], like: Array) -> Array:
 def _argument(node: Node, condition: _Condition, values: Values) -> Array:
     """For a matrix, its eigenvalues. They are NaN, and so ask for nothing, unless it is symmetric."""
     value = values[condition.argument]
+    if node.name == "pow" and not (condition.is_matrix or condition.is_pole or node.inputs[1].varies):
+        is_whole = values[node.inputs[1]] % 1 == 0  # Such a power is defined for either sign.
+        return jnp.where(is_whole if jnp.shape(is_whole) == value.shape else jnp.all(is_whole), jnp.inf, value)
     if not condition.is_matrix:
         return value + 1 if node.name == "log1p" else value
     fixed = lax.stop_gradient(value)

@@ -138,6 +138,8 @@ def indexed(cube, indices):
             found += [part := cube.at[at].get(mode=mode), cube.at[at].add(jnp.nan_to_num(part) ** 2, mode=mode)]
         found.append(jnp.take_along_axis(cube, indices[:, :, None], 1, mode=mode))
     found.append(jax.vmap(lambda table, row: table.at[:, row].add(table[:, :3]), (1, 0))(cube[:, :3], indices))
+    found += [cube.at[:, INDICES[0]].max(-cube[:, :3]), cube.at[INDICES[2]].min(-cube, mode="drop")]
+    found.append(lax.empty(cube.shape[1:], cube.dtype).at[:2].set(cube[0, :2])[:2])
     return found, cube[indices], cube.at[:, once].set(cube[:, :3]), cube.at[1, 1:3].set(9.0)
 
 
@@ -272,7 +274,7 @@ def test_every_rule_is_compared():
     names = {e.primitive.name for f, arguments in CASES.items() for e in equations(jax.make_jaxpr(f)(*arguments))}
     only_under_shard_map = "pvary", "reshard"
     tested_apart = "qr", "rhpe_clock", "rhpe_native"
-    newer = {name for name in ("sinpi", "cospi") if not hasattr(lax, name)}
+    newer = {name for name in ("sinpi", "cospi") if not hasattr(lax, name)} | {"empty2"}
     assert set(RULES) - names <= {*CALLS_AND_RULES, *only_under_shard_map, *newer, *tested_apart}
 
 

@@ -172,6 +172,8 @@ class Piecewise:
 
 def _of(found: Expression) -> Site | None:
     node = found.nodes[-1]
+    if not any(map(_tests, found.nodes)):
+        return None
     if any(user not in found.nodes for inner in found.nodes[:-1] for user in inner.users if user.users):
         return None  # As in Huber's loss, the parts may cancel elsewhere.
     with on_the_spot(), np.errstate(all="ignore"):
