@@ -47,6 +47,16 @@ ATOMS = {
         lambda x: ((x[:3] > x[3:]) * x[:3] + (x[:3] <= x[3:]) * x[3:]).sum(),
         lambda v: cp.sum(cp.maximum(v[:3], v[3:])),
     ),
+    "a mask on one number against many": (
+        VECTOR,
+        lambda x: jnp.sum((RANKS - x[0]) * (0.9 - (x[0] > RANKS))),
+        lambda v: cp.sum(cp.maximum(0.9 * (RANKS - v[0]), 0.1 * (v[0] - RANKS))),
+    ),
+    "a mask on a row against many": (
+        VECTOR,
+        lambda x: jnp.sum((F - x) * (0.9 - (x > F))),
+        lambda v: sum(cp.sum(cp.maximum(0.9 * (row - v), 0.1 * (v - row))) for row in F),
+    ),
     "heaviside": (VECTOR, lambda x: (x * jnp.heaviside(x, 0.5)).sum(), lambda v: cp.sum(cp.pos(v))),
     "select": (
         VECTOR,

@@ -41,8 +41,9 @@ def iteration_bounds(
 ) -> IterationBounds:
     """The iterations within which `Certified` meets |(p, q)| <= `delta` with a certificate's eps at most `eps`.
 
+    The problem and `warm_start` are given as for `solve`. They fix the first step size.
+
     Args:
-        f, g, x0, args, eq, bounds, warm_start: as for `solve`. They fix the first step size.
         method: the `Certified` rule, with its constants.
         distance: an upper bound on d0, the distance from the first (x, y) to the nearest solution with its multipliers.
         delta: the tolerance on the norm of (p, q).

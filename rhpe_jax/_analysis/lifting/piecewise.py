@@ -244,16 +244,14 @@ def _tests(node: Node) -> list[tuple[Node, Node | None]]:
 
 
 def _evaluated(xp: Any, found: Expression, values: Values, point: Any, count: int) -> dict[Any, tuple[Any, Any]]:
-    """The value and the slope of each of the first nodes."""
+    """The value and the slope of each of the first nodes. The point has the result's shape, though the base may not."""
     at: dict[Any, tuple[Any, Any]] = {node: (values[node], 0.0) for node in found.constants} | {None: (0.0, 0.0)}
     at |= dict.fromkeys(found.bases, (point, 1.0))
     for node in found.nodes[:count]:
         inputs, slopes = zip(*(at[source] for source in node.inputs), strict=True)
-        typed = [
-            xp.broadcast_to(xp.asarray(a, s.aval.dtype), s.aval.shape) if s.varies else a
-            for a, s in zip(inputs, node.inputs, strict=True)
-        ]
-        value, slope = applied(node, typed), slopes[0]
+        typed = [xp.asarray(a, s.aval.dtype) if s.varies else a for a, s in zip(inputs, node.inputs, strict=True)]
+        is_spread = node.name == "broadcast_in_dim" and node.inputs[0] in found.bases
+        value, slope = point if is_spread else applied(node, typed), slopes[0]
         if node.aval.dtype.kind != "f" or facts(node.name).form is Form.FLAT:
             slope = slope if node.name == "stop_gradient" else 0.0
         elif node.name in ("max", "min", "clamp"):
