@@ -17,7 +17,7 @@ from rhpe_jax._api import checks, collectives, cones
 from rhpe_jax._api.kinks import lifted
 from rhpe_jax._api.solution import Note, Solution
 from rhpe_jax._api.tracing import Statement, Traced, trace
-from rhpe_jax._core.arrays import choose
+from rhpe_jax._core.arrays import appended, choose
 from rhpe_jax._core.box import Box
 from rhpe_jax._core.control_flow import vary, varying_axes
 from rhpe_jax._core.layout import Layout, Layouts, flatten
@@ -220,7 +220,7 @@ def _warm(plan: Plan, layouts: Layouts, old: WarmStart, x0: Array) -> Warm:
     resumes = was_cut_off(old.status) & (fits and not structure.bounds_are_rows)
     x, y = choose(resumes, (x + ahead_x[: x.size], y + ahead_y), (x, y))
     is_usable = (old.status == Status.SOLVED) | was_cut_off(old.status) | (old.status == Status.STALLED)
-    return Warm(x, y, is_usable & jnp.isfinite(jnp.append(x, y)).all(), resumes, rule)
+    return Warm(x, y, is_usable & jnp.isfinite(appended(x, y)).all(), resumes, rule)
 
 
 def _limits(structure: Structure, x: Layout, bounds: dict[int, list[Any]], dtype: Any) -> Array:

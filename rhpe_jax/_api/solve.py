@@ -93,15 +93,18 @@ def solve_statement(statement: Statement, settings: Settings) -> Solution:
     if Lifts.SMOOTH in fallbacks:
         inputs = inputs._replace(max_steps=_either(budget > _SMOOTH_PASSES, _SMOOTH_PASSES, budget))
     solution = _compiled(plan, layouts)(inputs)
+    first = solution
     for lifts in fallbacks:
-        left = budget - solution.stats.model_solves if lifts == Lifts.SMOOTH else budget
+        left = budget - first.stats.model_solves if lifts == Lifts.SMOOTH else budget
+        if lifts == Lifts.ALL:  # Lifting more did not help, so a solve that was cut short gets all of its passes.
+            left = _either((first.status == int(Status.MAX_STEPS)) & (budget > _SMOOTH_PASSES), budget, 0)
         is_due = ~_is_settled(solution) & (left > 0)
         if isinstance(is_due, jax.core.Tracer) or is_due:
             with without_automatic_mesh():
                 plan, layouts, again, *_ = prepare(statement, settings, lifts)
             other = _compiled(plan, layouts)(again._replace(max_steps=_either(is_due, left, loop.SKIPPED)))
             other = dataclasses.replace(other, _memory=solution._memory, _counts=solution._counts + other._counts)
-            solution = choose(is_due & (_is_settled(other) | (lifts < Lifts.ALL)), other, solution)
+            solution = choose(is_due & (_is_settled(other) | (lifts != Lifts.SMOOTH)), other, solution)
     return dataclasses.replace(solution, x=in_order_of(inputs.x0, solution.x), _note=note)
 
 

@@ -29,6 +29,12 @@ def largest(*parts: Array) -> Array:
     return jnp.max(jnp.abs(_joined(parts)), initial=0.0)
 
 
+def appended(first: ArrayLike, second: ArrayLike) -> Array:
+    """As `jnp.append`, which with an empty array can make XLA fail to bind the LAPACK calls of the same program."""
+    parts = jnp.ravel(first), jnp.ravel(second)
+    return jnp.concatenate([part for part in parts if part.size] or parts[:1], dtype=jnp.result_type(*parts))
+
+
 def inner(a: Array, b: Array) -> Array:
     # A product and a sum fuse with their neighbours; a dot is a kernel of its own.
     return jnp.sum(a * b)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from rhpe_jax._core.arrays import appended
+
 
 class Suspect(NamedTuple):
     """A kink that may bend the wrong way."""
@@ -43,7 +45,7 @@ class Lifting:
     def first_point(self, data: list[Array], x: Array) -> Array:
         """With each lifted variable at its kink's true value."""
         (lifted,) = core.jaxpr_as_fun(self.start)(*self._users(data), x)
-        return jnp.append(x, jnp.where(jnp.isfinite(lifted), lifted, 0.0))
+        return appended(x, jnp.where(jnp.isfinite(lifted), lifted, 0.0))
 
     def evaluate(self, data: list[Array], nudges: list[Array], x: Array) -> tuple[Array, Array, list[Array]]:
         """The user's f and rows, with a nudge added to each suspect's value, and the suspects' arguments."""
@@ -59,8 +61,7 @@ class Lifting:
     def split_rows(self, rows: Array) -> tuple[Array, Array]:
         """The user's, and the added ones."""
         g, plain, eq, cones = jnp.split(rows, np.cumsum([self.inequalities, self.added_rows, self.other_rows]))
-        # Not `jnp.append`: on two empty arrays it makes XLA fail to bind the LAPACK calls in the same function.
-        return jnp.concatenate([g, eq]), jnp.concatenate([plain, cones])
+        return appended(g, eq), appended(plain, cones)
 
     def join_rows(self, users: Array, added: Array) -> Array:
         (g, eq), (plain, cones) = jnp.split(users, [self.inequalities]), jnp.split(added, [self.added_rows])

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from rhpe_jax._core.arrays import LinearMap, every
+from rhpe_jax._core.arrays import LinearMap, appended, every
 from rhpe_jax._core.box import Box
 from rhpe_jax._core.cones.cone import Cone
 from rhpe_jax._core.cones.plain import Plain
@@ -113,7 +113,7 @@ class Structure:
 
     def join_multipliers(self, y: Array, y_bounds: Array) -> Array:
         """The multipliers of all the rows, from those of g and eq and the net ones of the bounds."""
-        return jnp.append(y, self._sides(y).by_side(y_bounds)) if self.bounds_are_rows else y
+        return appended(y, self._sides(y).by_side(y_bounds)) if self.bounds_are_rows else y
 
     def split_multipliers(self, y: Array, y_bounds: Array) -> tuple[Array, Array, Array]:
         """Those of g, of eq and, net, of the bounds. `y_bounds` serves unless the bounds are rows."""
@@ -198,7 +198,7 @@ class Problem:
 
     def rows(self, x: Array) -> Array:
         rows = self._constraints(x)
-        return jnp.append(rows, -self.bounds.distance(x)) if self.structure.bounds_are_rows else rows
+        return appended(rows, -self.bounds.distance(x)) if self.structure.bounds_are_rows else rows
 
     def pull_back(self, x: Array, y: Array) -> Array:
         """J(x)' y."""

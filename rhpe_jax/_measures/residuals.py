@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, largest
+from rhpe_jax._core.arrays import appended, epsilon, largest
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._measures.scales import Scales
 
@@ -52,7 +52,7 @@ class Conditions(NamedTuple):
 def conditions(problem: Problem, point: Point, scales: Scales, slacks: Array | None = None) -> Conditions:
     box, pushes = problem.box, _bound_multipliers(problem, point, scales)
     y_bounds = box.net(pushes)
-    products = jnp.append(
+    products = appended(
         problem.cones.pooled(-point.y * point.rows, jnp.mean),
         jnp.where(pushes > 0, pushes * box.distance(point.x), 0.0),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import inner
+from rhpe_jax._core.arrays import appended, inner
 from rhpe_jax._core.problem import Point, Problem
 
 
@@ -37,9 +37,9 @@ def with_box(problem: Problem, point: Point, slack: Array, y_bounds: Array) -> C
     box, triple = problem.box, pointwise(problem, point, slack)
     pushes = box.by_side(y_bounds)
     return triple._replace(
-        y=jnp.append(point.y, pushes),
+        y=appended(point.y, pushes),
         p=triple.p + y_bounds,
-        q=jnp.append(triple.q, jnp.zeros_like(pushes)),
+        q=appended(triple.q, jnp.zeros_like(pushes)),
         eps=triple.eps + jnp.sum(jnp.where(pushes > 0, pushes * box.distance(point.x), 0.0)),
     )
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, inner
+from rhpe_jax._core.arrays import appended, choose, count, epsilon, inner
 from rhpe_jax._core.layout import flatten
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.subproblem import Iterate, Phase, Prox, Request, extragradient
@@ -55,7 +55,7 @@ class CertifiedRule:
     def first_step(self, point: Point) -> Array:
         """The positive root of the paper's cubic, by Newton's method from above."""
         rows = jnp.where(point.rows > -self.problem.far, point.rows, 0.0)  # An infinite bound is no row at all.
-        operator = jnp.maximum(jnp.linalg.norm(jnp.append(point.lagrangian_gradient, rows)), epsilon(rows))
+        operator = jnp.maximum(jnp.linalg.norm(appended(point.lagrangian_gradient, rows)), epsilon(rows))
         cubic, square = 2 * self.lipschitz_norm * operator**2 / 3, self.curvature_bound(point.y) * operator
         step = jnp.minimum(jnp.cbrt(self.theta**2 / cubic), self.theta / jnp.sqrt(square))
         for _ in range(6):  # The first guess is within a factor 1.33.
@@ -82,7 +82,7 @@ class CertifiedRule:
         return Prox(state.centre_x, state.centre_y, step, step)
 
     def _is_a_step(self, state: CertifiedState, point: Point) -> Array:
-        distance = jnp.linalg.norm(jnp.append(point.x - state.centre_x, point.y - state.centre_y))
+        distance = jnp.linalg.norm(appended(point.x - state.centre_x, point.y - state.centre_y))
         return self.rho(point.y, state.step) <= self.sigma * distance
 
     def _pointwise(self, state: CertifiedState, point: Point) -> Certificate:

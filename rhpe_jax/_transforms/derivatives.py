@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from rhpe_jax._analysis.meshes import staged
-from rhpe_jax._core.arrays import LinearMap, epsilon, finite_or, largest, spread
+from rhpe_jax._core.arrays import LinearMap, appended, epsilon, finite_or, largest, spread
 from rhpe_jax._core.cones.product import Basis, Weights
 from rhpe_jax._core.control_flow import shared, varying_axes, when, while_loop
 from rhpe_jax._core.problem import Data, Problem
@@ -85,12 +85,12 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
     problem, (leaves, tree), size = Problem(plan.structure, data), jax.tree.flatten(data), result.x.size
     box, fixed = problem.box, lax.stop_gradient(result)
     active = _active_set(problem, result, fixed.scales)
-    free = jnp.append(~active.held, active.rows)
-    z = jnp.append(result.x + _hair(plan, lax.stop_gradient(data), fixed, active), result.y)
+    free = appended(~active.held, active.rows)
+    z = appended(result.x + _hair(plan, lax.stop_gradient(data), fixed, active), result.y)
 
     def conditions(problem: Problem, z: Array) -> Array:
         x, y = jnp.split(z, [size])
-        return jnp.append(jax.grad(problem.objective)(x) + problem.pull_back(x, y), problem.rows(x))
+        return appended(jax.grad(problem.objective)(x) + problem.pull_back(x, y), problem.rows(x))
 
     def of_data(changed: dict[int, Array]) -> tuple[Array, Array, Array]:
         new = Problem(plan.structure, jax.tree.unflatten(tree, [changed.get(i, v) for i, v in enumerate(leaves)]))
@@ -101,13 +101,13 @@ def _solved_tangents(plan: Plan, data: Data, moving: dict[int, Array], result: R
     # The envelope theorem: the value needs no linear solve.
     by_value += jnp.sum(jnp.where(result.y != 0, result.y * change[size:], 0.0)) - jnp.sum(result.y_bounds * carried)
     if box.sides:
-        change += by_point(jnp.append(carried, jnp.zeros_like(result.y)))
+        change += by_point(appended(carried, jnp.zeros_like(result.y)))
 
     def restricted(values: Array) -> Array:
         return jnp.where(free, values, 0.0)
 
     def turned(turn: LinearMap, z: Array) -> Array:
-        return jnp.append(z[:size], turn(z[size:]))
+        return appended(z[:size], turn(z[size:]))
 
     def kkt_matrix(dz: Array) -> Array:
         """With the multipliers in the basis."""
@@ -170,14 +170,14 @@ def _regularised(plan: Plan, data: Data, z: Array, active: _ActiveSet, scales: S
     def apply(right_side: Array) -> Array:
         force, shift = jnp.split(right_side, [x.size])
         response = solve(-force, jnp.zeros_like(shift), -shift)
-        return jnp.append(response.x, response.y)
+        return appended(response.x, response.y)
 
     return apply
 
 
 def _refine(approximate: LinearMap, scales: Scales, matrix: LinearMap, right_side: Array) -> Array:
     """Iterative refinement, which here is the proximal point method, for as long as its corrections shrink."""
-    scale = jnp.append(scales.length, scales.value / scales.row)
+    scale = appended(scales.length, scales.value / scales.row)
 
     def correct(old: _Refinement) -> _Refinement:
         correction = approximate(right_side - matrix(old.answer))

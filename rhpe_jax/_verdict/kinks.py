@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import epsilon, every, finite_or, inner, largest, scramble, tiny
+from rhpe_jax._core.arrays import appended, epsilon, every, finite_or, inner, largest, scramble, tiny
 from rhpe_jax._core.box import Box
 from rhpe_jax._core.lifting import Lifting
 from rhpe_jax._core.problem import Problem
@@ -50,14 +50,14 @@ def excess(problem: Problem, original: Original, z: Array, y: Array, scales: Sca
     lifting, is_users = original.lifting, jnp.arange(z.size) < original.lifting.variables
 
     def outputs(value: Array, rows: Array) -> Array:
-        return jnp.append(value, lifting.split_rows(rows)[0])
+        return appended(value, lifting.split_rows(rows)[0])
 
     relaxed, slope = problem.value_and_linearize(lambda z: outputs(problem.objective(z), problem.rows(z)), z)
     moves = jnp.where(is_users, 0.0, scales.length), jnp.where(is_users, 0.0, jnp.abs(z)), scramble(z) * z
     effect, kinked, blur = finite_or(jnp.abs(jax.vmap(slope)(jnp.stack(moves))), 0.0)
     x, size = z[: lifting.variables], finite_or(jnp.abs(relaxed), 0.0)
     beside = original.box.nudged(x, _NEARBY * scramble(x) * scales.length[: x.size])
-    true, nearby = lax.map(lambda x: jnp.append(*original(x)[:2]), jnp.stack([x, beside]))
+    true, nearby = lax.map(lambda x: appended(*original(x)[:2]), jnp.stack([x, beside]))
     # The lifted variables' lengths are guesses, so the user's own functions must show terms that are as large.
     terms = 1 + size + kinked + finite_or(jnp.abs(nearby - true) / _NEARBY, 0.0)
     allowed = _TOLERANCES * tolerance * jnp.minimum(effect + outputs(scales.value, scales.row), terms)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpe_jax._core.arrays import count, epsilon, finite_or, inner, largest, scramble
+from rhpe_jax._core.arrays import appended, count, epsilon, finite_or, inner, largest, scramble
 from rhpe_jax._core.cones.product import Weights
 from rhpe_jax._core.control_flow import alike, when, while_loop
 from rhpe_jax._core.problem import Point, Problem
@@ -200,7 +200,7 @@ def _slopes_along(problem: Problem, x: Array, ray: Array, distance: Array, stret
     def slopes(direction: Array) -> Array:
         # A ray that came out as NaN proves nothing, but the functions must not see it.
         far_out = problem.box.clip(finite_or(x + distance * direction, x))
-        rates = problem.linearize(lambda x: jnp.append(problem.objective(x), problem.rows(x)), far_out)
+        rates = problem.linearize(lambda x: appended(problem.objective(x), problem.rows(x)), far_out)
         return rates(stretch * direction) / stretch
 
     scrambled = ray * scramble(ray)

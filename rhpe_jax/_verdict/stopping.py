@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, every, inner, largest, tiny, total
+from rhpe_jax._core.arrays import appended, epsilon, every, inner, largest, tiny, total
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Allowance, Conditions, Residuals, conditions
@@ -146,7 +146,7 @@ def _own_allowance(
 
 
 def _complementarity(problem: Problem, found: Conditions) -> Array:
-    counted = jnp.append(~problem.is_equality, jnp.ones(problem.box.limits.size, bool))
+    counted = appended(~problem.is_equality, jnp.ones(problem.box.limits.size, bool))
     return jnp.where(counted, jnp.abs(found.products), 0.0)
 
 

@@ -44,7 +44,7 @@ def test_refinement_reaches_the_newton_direction_however_the_factor_is_regularis
         model, point, request, scales = setting(3.0)
         first = first_iterate(model, point, request._replace(regularisation=0.3), scales, 1.0)
         system = NewtonSystem(model, first, request.prox, jnp.array(False), first.point.y, scales)
-        targets = Targets(np.full(3, 0.1), np.full((1, 4), 0.1), np.zeros(3))
+        targets = Targets(0.1 * system.scaling.centre, np.full((1, 4), 0.1), np.zeros(3))
         return first, jax.lax.scan(
             lambda d, _: (new := system.refined(d, targets), (new, system.errors(d, new))),
             system.first_guess(),

@@ -185,7 +185,7 @@ def test_a_kink_gives_the_right_point(kink):
 
 
 def test_a_kink_that_is_not_recognised_stalls():
-    sol = rhpe.solve(lambda x: jax.lax.cond(x > 1, lambda: x - 1, lambda: 1 - x) + x**2 / 10, None, 3.0)
+    sol = rhpe.solve(lambda x: jnp.median(jnp.array([x - 1, 1 - x, 50])) + x**2 / 10, None, 3.0)
     assert sol.status == Status.STALLED and "smooth reformulation" in Status.STALLED.message
 
 

@@ -50,7 +50,7 @@ def rewrite(
     own = len(objective.invars) - 1
     blocks = graph.build(objective, data[:own]), graph.build(rows, data[own:])
     selections = select(blocks[0], None, lifts, has_bounds), select(blocks[1], inequalities, lifts, has_bounds)
-    fallbacks = [Lifts.SMOOTH] * any(each.could_lift_more for each in selections)
+    fallbacks = [Lifts.SMOOTH, Lifts.ALL] * any(each.could_lift_more for each in selections)
     fallbacks += sorted(each.fallback for each in selections if each.fallback is not None)[:1]
     is_changed = any(each.lifted or each.suspects for each in selections)
     return Found(_Writer(blocks, selections, inequalities).write() if is_changed else None, tuple(fallbacks))

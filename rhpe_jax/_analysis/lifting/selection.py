@@ -169,8 +169,8 @@ class _Selector:
                 degrees.get(source, CONSTANT) > AFFINE for source in site.operands if source not in site.concave
             ):
                 return True
-            if site.is_smooth:
-                return False
+            if site.is_smooth:  # A traced weight on sqrt(1 + x^2) is not to be taken for a negative one.
+                return not (is_right(site, senses[site.node]) or self._keep_curvature([site]))
             if any(
                 other.node in site.operands and other.sign != site.sign * site.slope for other in left if site.slope
             ):

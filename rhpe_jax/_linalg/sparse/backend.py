@@ -14,7 +14,7 @@ from scipy import sparse
 from rhpe_jax._analysis.fingerprint import digest
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
-from rhpe_jax._core.arrays import LinearMap, finite_or
+from rhpe_jax._core.arrays import LinearMap, appended, finite_or
 from rhpe_jax._core.cones.product import Cones, Weights
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.model import ModelAt, Summary
@@ -125,7 +125,7 @@ class SparseHessian:
     def __init__(self, plan: _Plan, values: Values):
         self._plan, self.matrix = plan, Matrix.of(plan.hessian, values)
         self._sizes, border = self.matrix.map(jnp.abs), plan.hessian.dense_columns
-        diagonal = take(jnp.append(values.entries, 0.0), plan.diagonal)
+        diagonal = take(appended(values.entries, 0.0), plan.diagonal)
         self._diagonal = jnp.abs(
             put(diagonal, border, jnp.diagonal(take(values.columns, border))) if len(border) else diagonal
         )

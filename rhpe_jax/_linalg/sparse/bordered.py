@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
-from rhpe_jax._core.arrays import LinearMap, epsilon
+from rhpe_jax._core.arrays import LinearMap, appended, epsilon
 from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients
 from rhpe_jax._linalg.sparse import band
 from rhpe_jax._linalg.sparse.band_columns import CHUNK
@@ -88,13 +88,13 @@ class Bordered(NamedTuple):
             pull = inner @ spokes
             outer = solve_border(take(force, border) - inner @ edge - solve_rows(pull) @ link)
             inner -= edge @ outer + spokes @ solve_rows(pull + link @ outer)
-            return take(jnp.append(backward(inner), outer), self.positions)
+            return take(appended(backward(inner), outer), self.positions)
 
         return solve
 
     def _band_solvers(self, system: System) -> tuple[LinearMap, LinearMap]:
         """With the band's factor, for a matrix, and with its transpose, for a vector."""
-        matrix, jacobian = take(jnp.append(system.hessian.values.entries, 0.0), self.hessian_entries), system.jacobian
+        matrix, jacobian = take(appended(system.hessian.values.entries, 0.0), self.hessian_entries), system.jacobian
         matrix += jnp.where(jnp.arange(matrix.shape[1]) == 0, take(system.diagonal, self.order)[:, None], 0.0)
         if matrix.shape[1] == 1:
             if jacobian is not None:

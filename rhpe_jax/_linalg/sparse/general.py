@@ -17,7 +17,7 @@ from jax import Array
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.patterns import Patterns
-from rhpe_jax._core.arrays import epsilon, largest
+from rhpe_jax._core.arrays import appended, epsilon, largest
 from rhpe_jax._core.control_flow import alike, while_loop
 from rhpe_jax._linalg.model import QuasiDefinite
 from rhpe_jax._linalg.solvers import conjugate_gradients, seek_negative_curvature
@@ -143,12 +143,12 @@ class General:
             shifted = -1 - noise * system.weights * squares.times(1 / primal)  # Dependent rows would cancel.
             if system.stretches:
                 links.append(system.stretches.links())
-                dual, shifted = (jnp.append(part[: len(shifted)], system.stretches.signs()) for part in (dual, shifted))
+                dual, shifted = (appended(part[: len(shifted)], system.stretches.signs()) for part in (dual, shifted))
         panels = put(jnp.zeros(self.size, primal.dtype), self.places, jnp.concatenate([*links, primal, shifted]))
         return _Factor(
             sparse_factor(panels, *self.tables),
             self.matrix.lay_out(jnp.concatenate([*links, primal, dual])),
-            take(jnp.abs(jnp.append(primal, dual)) ** -0.5, self.order),
+            take(jnp.abs(appended(primal, dual)) ** -0.5, self.order),
         )
 
     def _no_factor(self, system: System) -> _Factor:
@@ -159,7 +159,7 @@ class General:
         self, system: System, factor: _Factor, force: Array, residuals: Array, solve_whole: _WholeSolver
     ) -> tuple[Array, Array]:
         roots = jnp.sqrt(system.weights)
-        goal = jnp.pad(jnp.append(force, -roots * residuals), (0, len(self.order) - len(self.positions)))
+        goal = jnp.pad(appended(force, -roots * residuals), (0, len(self.order) - len(self.positions)))
         x, scaled = jnp.split(take(solve_whole(self, factor, take(goal, self.order)), self.positions), [len(force)])
         return x, roots * scaled
 

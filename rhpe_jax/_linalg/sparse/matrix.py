@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import row_counts
-from rhpe_jax._core.arrays import LinearMap, summed
+from rhpe_jax._core.arrays import LinearMap, appended, summed
 from rhpe_jax._core.problem import Problem
 from rhpe_jax._linalg.linear_maps import images
 from rhpe_jax._linalg.sparse.colouring import colour_columns
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
         return cls(entries, columns, order)  # type: ignore[arg-type]
 
     def lay_out(self, entries: Array) -> list[Array]:
-        return [take(jnp.append(entries, 0.0), slots) for slots in self.entries]
+        return [take(appended(entries, 0.0), slots) for slots in self.entries]
 
     def times(self, values: list[Array], x: Array) -> Array:
         """`x` is a vector or a matrix."""
@@ -138,7 +138,7 @@ class Shape(NamedTuple):
             products = images(
                 problem,
                 lambda probe: push(
-                    take(jnp.append(probe, jnp.zeros(1, dtype)), jnp.minimum(self.colours, len(self.probes)))
+                    take(appended(probe, jnp.zeros(1, dtype)), jnp.minimum(self.colours, len(self.probes)))
                 ),
                 len(self.probes),
                 self.probes,

@@ -24,7 +24,7 @@ from jax import Array
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.patterns import Patterns
-from rhpe_jax._core.arrays import epsilon, largest, tiny
+from rhpe_jax._core.arrays import appended, epsilon, largest, tiny
 from rhpe_jax._core.cones.plain import Plain
 from rhpe_jax._core.cones.product import Basis, Cones
 from rhpe_jax._core.cones.semidefinite import Semidefinite
@@ -200,7 +200,7 @@ class Eliminated:
         return take(jnp.pad(values, (0, 1)), self.own)
 
     def by_variable(self, of_entries: Array, of_remaining: Array) -> Array:
-        return take(jnp.append(of_entries, of_remaining), self.places)
+        return take(appended(of_entries, of_remaining), self.places)
 
 
 class _Factor:
@@ -221,12 +221,12 @@ class _Factor:
         stiff = jnp.where(
             take(self._is_constant, plan.apart), 1 / (epsilon(bends) * self._inverse.min()), take(bends, plan.apart)
         )
-        roots, size = jnp.sqrt(jnp.append(take(system.weights, plan.others), stiff)), len(plan.remaining)
+        roots, size = jnp.sqrt(appended(take(system.weights, plan.others), stiff)), len(plan.remaining)
         unseen = plan.unseen.dense(plan.links.along(values, self._unseen), (len(roots), len(plan.pairs)))
         self._unseen_rows, scaled = unseen, unseen * take(self._of_unseen, plan.pairs) ** -0.5
         schur = scaled @ scaled.T
         if plan.gram:
-            listed = jnp.append(self._links, jnp.ones_like(stiff))
+            listed = appended(self._links, jnp.ones_like(stiff))
             schur = plan.gram.added_to(schur, self._cone_basis.frames[0], self._inverse, listed)
         solve_rows = cholesky_solver(roots[:, None] * self._basis.into(self._basis.into(schur).T) * roots, 1.0)
         self._for_rows = lambda right: (roots * solve_rows((roots * right.T).T).T).T if len(roots) else right
@@ -275,8 +275,8 @@ class _Factor:
 
     def _transposed_times(self, w: Array) -> Array:
         plan = self._plan
-        terms = jnp.append(self._links * take(w, plan.links.rows), w[len(plan.others) :])
-        return _sums(terms, jnp.append(plan.links.entries, plan.apart), len(self._inverse))
+        terms = appended(self._links * take(w, plan.links.rows), w[len(plan.others) :])
+        return _sums(terms, appended(plan.links.entries, plan.apart), len(self._inverse))
 
     def _evenly(self, on_entries: Array, on_remaining: Array, of_cone: Array, of_others: Array) -> tuple[Array, ...]:
         """From the forces and the residuals to e, x, the cone's multipliers and w, for an even curvature."""

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import TooDense, ones_at, row_counts
+from rhpe_jax._core.arrays import appended
 from rhpe_jax._core.cones.product import Basis, Cones
 from rhpe_jax._linalg.sparse.long_cones import are_long
 from rhpe_jax._linalg.sparse.matrix import Matrix, put, take
@@ -46,7 +46,7 @@ class Turning(NamedTuple):
 
     def into(self, basis: Basis, matrix: Matrix) -> Matrix:
         values = matrix.values
-        turned = basis.into(take(jnp.append(values.entries, 0.0), self.slots))
+        turned = basis.into(take(appended(values.entries, 0.0), self.slots))
         entries = put(values.entries, self.entries, take(turned.ravel(), self.places))
         columns = basis.into(values.columns) if values.columns.size else values.columns
         return Matrix.of(matrix.shape, values._replace(entries=entries, columns=columns))
