@@ -52,6 +52,8 @@ def test_a_vector_splits_into_orthogonal_parts_in_the_two_cones_at_any_scale(con
     vector = vector.astype(dtype)
     y = np.asarray(cone.project(vector), float)
     size = np.abs(vector).reshape(3, -1).max(0) + 1e-30
+    for on_boundary, projection in (y, y), (vector - y, 0):
+        assert np.abs((cone.project(on_boundary.astype(dtype)) - projection).reshape(3, -1) / size).max() < noise
     y, s = (part.reshape(3, -1) / size for part in (y, y - vector))
     assert np.abs((y * s).sum(0)).max() < noise
     (u, v, w), (a, b, c) = (part + noise * cone.identity.reshape(3, -1) for part in (y, s))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import epsilon
-from rhpe_jax._core.cones.nonsymmetric import Inside, Nonsymmetric, positive_root, reach, root
+from rhpe_jax._core.cones.nonsymmetric import Inside, Nonsymmetric, positive_root, root
 
 _IDENTITY = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 
@@ -58,18 +58,25 @@ class Exponential(Nonsymmetric):
         apart, together = (jnp.stack([jnp.zeros_like(y), 1 / y, sign / z]) for sign in (-1, 1))
         return jnp.stack([normal, jnp.sqrt(y / gap + 0.5) * apart, 0.5**0.5 * together])
 
-    def _smoothed(self, vector: Array, barrier: Array, skipped: Array) -> Inside:
+    def _smoothed(self, vector: Array, barrier: Array, side: Array) -> Inside:
         """With m = barrier / gap, the product of the pair puts (y, m) on an ellipse about 0. The unknown is m / y."""
 
-        def at(logarithm: Array) -> Inside:
+        def at(logarithm: Array) -> tuple[Inside, Array]:
             # Both are at most 1, so that nothing overflows.
-            of_y, of_m = jnp.exp(jnp.minimum(-logarithm, 0.0)), jnp.exp(jnp.minimum(logarithm, 0.0))
-            square = of_y**2 + of_y * of_m + of_m**2
-            radius = positive_root(-(vector[1] * of_y + vector[0] * of_m) / square, 2 * barrier / square)
+            small, is_wide = jnp.exp(-jnp.abs(logarithm)), logarithm >= 0
+            of_y, of_m = jnp.where(is_wide, small, 1.0), jnp.where(is_wide, 1.0, small)
+            inverse = 1 / (1 + small + small**2)
+            radius = positive_root(-(vector[1] * of_y + vector[0] * of_m) * inverse, 2 * barrier * inverse)
             y, m = radius * of_y, radius * of_m
-            return Inside(jnp.stack([-vector[0] - m, y, positive_root(-vector[2], m * y + barrier)]), barrier / m)
+            # Where y is small, the ellipse gives x with no cancellation.
+            x = jnp.where(is_wide, of_y * (y + m + vector[1]) - 2 * (gap := barrier / m), -vector[0] - m)
+            return Inside(jnp.stack([x, y, positive_root(-vector[2], m * y + barrier)]), gap), of_y
 
-        def excess(logarithm: Array) -> Array:
-            return self._gap((inside := at(logarithm)).point) - inside.gap
+        def excess(logarithm: Array) -> tuple[Array, Array]:
+            (point, gap), of_y = at(logarithm)
+            terms = (
+                jnp.abs(jnp.where(logarithm >= 0, vector[1], vector[0])) + (jnp.abs(point[0]) + point[1] + gap) / of_y
+            )
+            return (self._gap(point) - gap) / of_y, 2 * terms
 
-        return at(root(excess, jnp.zeros_like(barrier), reach(barrier), skipped))
+        return at(root(excess, side))[0]

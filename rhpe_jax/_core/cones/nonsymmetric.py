@@ -38,23 +38,33 @@ class _Bracket(NamedTuple):
     steps: Array
 
 
-def root(function: Callable[[Array], Array], first: Array, reach: float, found: Array) -> Array:
-    """Where each entry turns from negative to positive, between -reach and reach: Newton's method, with bisection."""
+def root(function: Callable[[Array], tuple[Array, Array]], first: Array) -> Array:
+    """Where each entry turns from negative to positive, by Newton's method, with bisection.
+
+    The unknown t is the logarithm of a ratio. The function also gives the size of the terms that cancel in its value.
+    An entry that starts at an infinity stays there, or as near as the least barrier allows.
+    """
+    reach = -2.2 * float(np.log(epsilon(first)))
 
     def narrow(old: _Bracket) -> _Bracket:
-        value, slope = jax.jvp(function, (old.t,), (jnp.ones_like(old.t),))
+        value, slope, terms = jax.jvp(function, (old.t,), (jnp.ones_like(old.t),), has_aux=True)
         low, high = jnp.where(value < 0, old.t, old.low), jnp.where(value < 0, old.high, old.t)
-        guess = old.t - value / slope
-        move, noise = jnp.abs(guess - old.t), epsilon(value)
-        serves = (guess >= low) & (guess <= high) & (move < 0.7 * old.last_move)
+        # Near a boundary the function is linear in the ratio or in its inverse, whichever is small.
+        step, noise = -value / slope, epsilon(value)
+        side = jnp.sign(jnp.where(old.t == 0, step, old.t))
+        guess = old.t - side * jnp.log1p(-side * step)
+        guess = jnp.where(side * step < 1, guess, old.t + side * jnp.maximum(side * step, 2 + jnp.abs(old.t)))
+        move = jnp.abs(guess - old.t)
+        serves = (guess >= low) & (guess <= high) & ((move < 0.7 * old.last_move) | (high - low > reach))
         # Most roots lie near 0, so the search goes outwards in steps that double.
         stride = 2 + jnp.abs(old.t)
         t = jnp.where(serves, guess, jnp.clip((low + high) / 2, old.t - stride, old.t + stride))
-        found = (serves & (move < noise**0.75)) | (high - low <= noise * stride) | jnp.isnan(value)
-        return _Bracket(jnp.where(old.found, old.t, t), low, high, jnp.abs(t - old.t), old.found | found, old.steps + 1)
+        stays = old.found | (jnp.abs(value) <= noise * terms)
+        found = (serves & (move < noise**0.55)) | (high - low <= noise * stride) | jnp.isnan(value)
+        return _Bracket(jnp.where(stays, old.t, t), low, high, jnp.abs(t - old.t), stays | found, old.steps + 1)
 
     far = jnp.full_like(first, reach)
-    start = _Bracket(first, -far, far, far, found, count())
+    start = _Bracket(jnp.clip(first, -reach, reach), -far, far, far, jnp.isinf(first), count())
     return while_loop(lambda old: ~jnp.all(old.found) & (old.steps < _ROOT_STEPS), narrow, alike(start, first)).t
 
 
@@ -130,8 +140,11 @@ class Nonsymmetric(abc.ABC):
         """The columns of a B with B B' = F''."""
 
     @abc.abstractmethod
-    def _smoothed(self, vector: Array, barrier: Array, skipped: Array) -> Inside:
-        """The s with barrier * mirror(s) - s = vector, for a vector whose entries are at most 1."""
+    def _smoothed(self, vector: Array, barrier: Array, side: Array) -> Inside:
+        """The s with barrier * mirror(s) - s = vector, for a vector whose entries are at most 1.
+
+        `side` is 0, or else infinite: positive where s is known to be about 0, and negative where it is about -vector.
+        """
 
     @property
     def size(self) -> int:
@@ -150,28 +163,32 @@ class Nonsymmetric(abc.ABC):
         gap = self._gap(slacks)
         return Inside(slacks, jnp.where(gap > 0, gap, epsilon(gap) * jnp.abs(slacks).max(0)))
 
-    def _sides(self, vector: Array) -> tuple[Array, Array, Array, Array]:
-        """The vector with entries of at most 1, its size, and whether its projection is itself or is 0."""
+    def _sides(self, vector: Array) -> tuple[Array, Array, Array]:
+        """The vector with entries of at most 1, its size, and its `side`.
+
+        On a boundary XLA may round two copies of this test apart, so each use must be right for either outcome.
+        """
         size = jnp.abs(vector := vector.reshape(3, -1)).max(0)
         unit = vector / jnp.where(size > 0, size, 1.0)
-        return unit, size, self._gap(self._from_dual(unit)) > 0, (self._gap(-unit) > 0) | (size == 0)
+        is_active, is_slack = self._gap(self._from_dual(unit)) > 0, (self._gap(-unit) > 0) | (size == 0)
+        return unit, size, jnp.where(is_slack, -jnp.inf, jnp.where(is_active, jnp.inf, jnp.zeros_like(size)))
 
     @traced_once
     def project(self, vector: Array) -> Array:
-        unit, size, is_active, is_slack = self._sides(vector)
-        slacks = self._smoothed(unit, _least_barrier(size), is_active | is_slack).point
-        return jnp.where(is_slack, 0.0, vector.reshape(3, -1) + jnp.where(is_active, 0.0, size * slacks)).ravel()
+        unit, size, side = self._sides(vector)
+        slacks = self._smoothed(unit, _least_barrier(size), side).point
+        return jnp.where(side < 0, 0.0, vector.reshape(3, -1) + jnp.where(side > 0, 0.0, size * slacks)).ravel()
 
     @traced_once
     def face(self, vector: Array) -> tuple[Array, Array]:
-        unit, size, is_active, is_slack = self._sides(vector)
-        barrier, is_flat = _least_barrier(size), is_active | is_slack
-        columns = self._hessian_root(self._smoothed(unit, barrier, is_flat)) * jnp.sqrt(barrier)
-        frame, weights = _diagonalised(jnp.where(is_flat, np.eye(3, dtype=size.dtype)[..., None], columns))
+        unit, size, side = self._sides(vector)
+        barrier = _least_barrier(size)
+        columns = self._hessian_root(self._smoothed(unit, barrier, side)) * jnp.sqrt(barrier)
+        frame, weights = _diagonalised(jnp.where(side != 0, np.eye(3, dtype=size.dtype)[..., None], columns))
         # The barrier's share gives weights of about itself and of its inverse, where 0 and infinity are meant.
         limit = epsilon(size) ** 0.8
         inverse = jnp.where(weights < limit, jnp.inf, jnp.where(weights > 1 / limit, 0.0, 1 / weights))
-        return frame, jnp.where(is_slack, jnp.inf, jnp.where(is_active, 0.0, inverse)).ravel()
+        return frame, jnp.where(side < 0, jnp.inf, jnp.where(side > 0, 0.0, inverse)).ravel()
 
     @traced_once
     def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
@@ -179,7 +196,7 @@ class Nonsymmetric(abc.ABC):
         floor = jnp.sqrt(step) * jnp.sqrt(barrier)
         size = jnp.abs(shifted).max(0) + floor + tiny(floor)
         share = jnp.maximum((floor / size) ** 2, _least_barrier(size))
-        inside = self._smoothed(shifted / size, share, jnp.zeros_like(size, bool))
+        inside = self._smoothed(shifted / size, share, jnp.zeros_like(size))
         y, slacks = size * share * self._mirror(inside), size / step * inside.point
         return Centred(y.ravel(), slacks.ravel(), (self._barrier(inside) - jnp.log(size / step)).ravel())
 
@@ -243,8 +260,3 @@ class Nonsymmetric(abc.ABC):
 def _least_barrier(like: Array) -> Array:
     """It moves the projection of a unit vector by no more than a rounding."""
     return jnp.full_like(like, epsilon(like) ** 2)
-
-
-def reach(like: Array) -> float:
-    """The largest logarithm of a ratio that the least barrier allows."""
-    return -2.2 * float(np.log(epsilon(like)))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import epsilon, tiny
-from rhpe_jax._core.cones.nonsymmetric import Inside, Nonsymmetric, positive_root, reach, root
+from rhpe_jax._core.cones.nonsymmetric import Inside, Nonsymmetric, positive_root, root
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +59,12 @@ class Power(Nonsymmetric):
         size = jnp.maximum(jnp.abs(w), noise * mean)
         d = jnp.maximum(2 * jnp.log(mean / size), noise)
 
-        def excess(logarithm: Array) -> Array:
+        def excess(logarithm: Array) -> tuple[Array, Array]:
             k = jnp.exp(logarithm)
-            return jnp.log((2 * a * jnp.log1p(k + k / a) + 2 * b * jnp.log1p(k + k / b) - jnp.log1p(2 * k)) / d)
+            reached = 2 * a * jnp.log1p(k + k / a) + 2 * b * jnp.log1p(k + k / b) - jnp.log1p(2 * k)
+            return jnp.log(reached / d), jnp.full_like(d, 2)
 
-        inverse = jnp.exp(-root(excess, jnp.log(jnp.expm1(d) / 4), reach(d), jnp.zeros_like(d, bool)))
+        inverse = jnp.exp(-root(excess, jnp.log(jnp.expm1(d) / 4)))
         return jnp.stack([(a * inverse + 1 + a) / u, (b * inverse + 1 + b) / v, -inverse * (w / size) / size])
 
     def _hessian_root(self, inside: Inside) -> Array:
@@ -81,7 +82,7 @@ class Power(Nonsymmetric):
             ]
         )
 
-    def _smoothed(self, vector: Array, barrier: Array, skipped: Array) -> Inside:
+    def _smoothed(self, vector: Array, barrier: Array, side: Array) -> Inside:
         """The last entry is shared between the slack and the multiplier. The unknown is the ratio of their shares."""
         (a, b), size = self._shares(vector), jnp.maximum(jnp.abs(vector[2]), epsilon(vector) * jnp.sqrt(barrier))
 
@@ -91,10 +92,11 @@ class Power(Nonsymmetric):
             y = positive_root(-vector[1], b * z * multiplier + (1 + b) * barrier)
             return x, y, z, 2 * barrier * jnp.exp(logarithm)
 
-        def excess(logarithm: Array) -> Array:
+        def excess(logarithm: Array) -> tuple[Array, Array]:
             x, y, z, squares_gap = at(logarithm)
-            return jnp.log(z**2 + squares_gap + tiny(z)) / 2 - a * jnp.log(x) - b * jnp.log(y)
+            mean = a * jnp.log(x) + b * jnp.log(y)
+            return jnp.log(z**2 + squares_gap + tiny(z)) / 2 - mean, 2 * (1 + jnp.abs(mean))
 
-        x, y, z, squares_gap = at(root(excess, jnp.zeros_like(barrier), reach(barrier), skipped))
+        x, y, z, squares_gap = at(root(excess, -side))
         gap = squares_gap / (z + jnp.sqrt(z**2 + squares_gap))
         return Inside(jnp.stack([x, y, -z * (vector[2] / size)]), gap)

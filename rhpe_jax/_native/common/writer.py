@@ -59,7 +59,7 @@ class Writer(Walker[View]):
         self.platform, self.bits, self.slots = platform, bits, slots
         self.integer = np.dtype(f"int{bits}")
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
-        self._written: list[dict[Hashable, Buffer]] = [{}]  # In each of them.
+        self._written: list[dict[Hashable, Any]] = [{}]  # In each of them.
         self._constants: dict[Hashable, Buffer] = {}
         self._indices = 0
 
@@ -140,6 +140,13 @@ class Writer(Walker[View]):
             buffer = self._written[depth][key] = Buffer(size, **of_buffer)
             self._append(Step(placed, buffer, self.loops[depth]))
         return View(buffer, 0, shape, packed(shape), dtype, depth)
+
+    def once(self, equation: Any, inputs: list[View], results: Callable[[], list[View]]) -> list[View]:
+        """A loop that has already run on these inputs, here or in an outer loop, does not run again."""
+        key = id(equation), *(view._replace(depth=0) for view in jax.tree.leaves(inputs, is_view))
+        if (found := next((written[key] for written in self._written if key in written), None)) is None:
+            found = self._written[-1][key] = results(), equation  # While it lives, no other has its id.
+        return found[0]
 
     def do(self, what: Instruction, result: Buffer | None = None) -> Step:
         """Here in the innermost loop, and even if it has been done before."""

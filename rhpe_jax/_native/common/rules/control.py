@@ -45,7 +45,10 @@ def _native(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 
 @RULES.of("while")
 def _while(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
-    given = equation.params
+    return writer.once(equation, inputs, lambda: _loop(writer, equation.params, inputs))
+
+
+def _loop(writer: Writer, given: dict[str, Any], inputs: list[View]) -> list[View]:
     tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
 
     def test(state: State) -> View:
