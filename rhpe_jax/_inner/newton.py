@@ -50,9 +50,7 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         def given(slacks: Array | None) -> tuple[Array, Array]:
             return psi(problem, prox, new.point, slacks), residuals.error(problem, new.point, scales, allowance, slacks)
 
-        if request.searched or problem.cones.is_polyhedral:
-            return given(None)
-        return problem.cones.if_needed(active_set, lambda: given(None), given(new.slacks))
+        return given(None) if request.searched else problem.cones.measured(given, new.slacks, active_set)
 
     def newton_step(old: Iterate) -> Iterate:
         if request.searched:
@@ -72,8 +70,7 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
         good |= kkt_error <= good_enough(new.point)
         # The active set of an exact model shows when mu starts to fall fast.
         good |= (barrier < low_barrier) & is_long & ((barrier < PARAMETERS.short_step * old.barrier) | (not is_exact))
-        if not problem.cones.is_polyhedral:
-            good |= (barrier < PARAMETERS.curved_cut * first.barrier) & is_long
+        good |= (barrier < first.barrier / problem.cones.pace.greatest_fall) & is_long
         is_still = every(jnp.abs(step.direction.x) <= _ROUNDINGS * epsilon(error) * scales.length)
         solved = jnp.where(
             active_set, good & _is_valid(problem, old.point, new.point), good | (is_still & (error >= old.psi))
@@ -98,9 +95,7 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
             steps=old.steps + 1,
             exit=reason,
         )
-        if problem.cones.is_polyhedral:
-            return new
-        # Round-off can take a point out of a curved cone. That must not cost the steps before it.
+        # Round-off can take a point out of its cone. That must not cost the steps before it.
         is_lost = ~(barrier > 0) | jnp.isnan(error)
         return choose(is_lost & ~active_set & ~shifts & (old.steps > 0), old._replace(exit=count(Exit.NO_GAIN)), new)
 

@@ -7,7 +7,7 @@ import dataclasses
 class Parameters:
     """Each is in the problem's own scales, where x, y and the Lagrangian are of order 1.
 
-    A name that ends in `_power` is an exponent of the precision's epsilon.
+    A name that ends in `_power` is an exponent of the precision's epsilon. Those that differ by cone are its `Pace`.
     """
 
     # The A-step, by the paper's eq:rhpe and lm:rhpe2.
@@ -27,15 +27,12 @@ class Parameters:
     cold_barrier: float = 1.5  # This puts the start well inside the cones.
     warm_barrier: float = 3e-3  # A start's residuals raise either one if they are large,
     largest_barrier: float = 100.0  # but not beyond this multiple of the objective's size.
-    model_cut: float = 0.05  # A model that is not exact is renewed when mu has fallen to this share,
-    curved_cut: float = 1e-6  # and an exact one with curved cones at this share. Its allowances are then renewed.
+    model_cut: float = 0.05  # A model that is not exact is renewed when mu has fallen to this share.
     regrowth: float = 3.0  # A new model that is not exact may start with this much more.
 
     # Newton steps.
     newton_steps: int = 50  # For one model.
     good_enough: float = 0.3  # The share of the tolerances at which a model counts as solved.
-    to_boundary: tuple[float, float] = (0.995, 0.95)  # The share of the way that a step goes: if flat, and if curved.
-    trusted_from: tuple[float, float] = (0.1, 0.01)  # Likewise, the predictor's squared length for a whole correction.
     long_step: float = 0.8  # After this length, little is left of the residuals that the step set out from.
     short_step: float = 0.1  # Steps that stay this short are too near the boundary to go on with.
     latest_weight: float = 0.4  # Of a step's length in their running mean.

@@ -64,7 +64,7 @@ def predicted_and_corrected(
         then = total(jnp.where(system.paired, by_row, 0.0), jnp.where(system.is_bound, by_bound, 0.0))
         centred = targets_at(now * jnp.minimum(then / pair_count(problem) / (now + tiny(now)), 1.0) ** 3)
         # A short predictor says little about what it left out.
-        trust = jnp.minimum(1.0, length * dual_length / PARAMETERS.trusted_from[not problem.cones.is_polyhedral])
+        trust = jnp.minimum(1.0, length * dual_length / problem.cones.pace.trusted_from)
         return Targets(
             slacks=centred.slacks - trust * system.scaling.correction(direction.y, direction.slacks),
             bounds=centred.bounds - trust * direction.bound_multipliers * closing,
@@ -96,11 +96,8 @@ def predicted_and_corrected(
 
 
 def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction: Direction) -> Step:
-    """The lengths that keep the slacks and the multipliers inside their cones.
-
-    A point that has come too near a curved boundary is slow to leave it. There the steps stop sooner.
-    """
-    share = PARAMETERS.to_boundary[not problem.cones.is_polyhedral]
+    """The lengths that keep the slacks and the multipliers inside their cones."""
+    share = problem.cones.pace.to_boundary
 
     def length(of_rows: Array, of_bounds: Array) -> Array:
         falls = (
@@ -115,5 +112,4 @@ def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction
 
 
 def _taken(problem: Problem, step: Step) -> Step:
-    """On a curved cone, unequal steps lose the central path."""
-    return step if problem.cones.is_polyhedral else Step(step.direction, step.shorter, step.shorter)
+    return step if problem.cones.pace.steps_apart else Step(step.direction, step.shorter, step.shorter)

@@ -97,9 +97,8 @@ class AdaptiveRule:
 
     def rescaled(self, state: AdaptiveState, point: Point, has_changed: Array) -> AdaptiveState:
         """The paper's bounds hold in one norm, so the ergodic mean starts anew."""
-        anew = state._replace(weight=jnp.zeros_like(state.weight))
-        if not self.problem.cones.is_polyhedral:  # In shorter scales an old centre would pull the point off its path.
-            anew = anew._replace(centre_x=point.x, centre_y=point.y)
+        # In shorter scales an old centre would pull the point off its path.
+        anew = state._replace(weight=jnp.zeros_like(state.weight), centre_x=point.x, centre_y=point.y)
         return choose(has_changed, anew, state)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
@@ -157,9 +156,8 @@ class AdaptiveRule:
         followed, polished = self._after_interior(moved, b_step, point, scales), _after_active_set(moved, b_step)
 
         may_stop = polishing & ((assessment.strict_error <= 1) | (polished.phase < Phase.ACTIVE_SET))
-        # Active-set steps that were tried on a curved cone, and left, would fail again.
-        if not self.problem.cones.is_polyhedral:
-            may_stop |= ~polishing & (state.polish_from < PARAMETERS.polish_from) & (assessment.error <= 1)
+        # Active-set steps that were tried, and left, would fail again.
+        may_stop |= ~polishing & (state.polish_from < PARAMETERS.polish_from) & (assessment.error <= 1)
         point = choose(polishing & (polished.phase == Phase.RESUMED), state.interior.point, point)
         outcome = Outcome(point, moves_centre, solution.steps > 0, step, may_stop, stuck=jnp.array(False))
         return choose(polishing, polished, followed), outcome

@@ -108,7 +108,7 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     idle = jnp.where(progress, 0.0, monitor.idle + jnp.where(travelling, _TRAVELLING, 1.0))
     limit = jnp.where(best.rank < 0, _PATIENCE_ONCE_SOLVED * patience, patience)
     # In a curved cone the last digits come slowly. Where active-set steps fail too, the promise must do.
-    is_enough = best.rank == -1 if this.model.problem.cones.is_polyhedral else best.rank < 0
+    is_enough = best.rank == -1 if this.model.problem.cones.pace.ends_exactly else best.rank < 0
     status = first_that_holds(
         (~_is_convex(this), Status.NONCONVEX),
         (is_enough & this.may_stop, Status.SOLVED),

@@ -120,9 +120,7 @@ def unboundedness(model: Model, point: Point, step: Array, scales: Scales) -> Pr
     unproven = Proof(jnp.array(False), jnp.zeros_like(step))
 
     def attempt() -> Proof:
-        ray = _straighten(model, step, binding, scales)
-        if not model.problem.cones.is_polyhedral:
-            ray = _inwards(model, point, ray, scales)
+        ray = _inwards(model, point, _straighten(model, step, binding, scales), scales)
         return _test_ray(model, point, ray, binding, scales)
 
     return when(running_away, attempt, unproven)
@@ -130,11 +128,12 @@ def unboundedness(model: Model, point: Point, step: Array, scales: Scales) -> Pr
 
 def _inwards(model: Model, point: Point, ray: Array, scales: Scales) -> Array:
     """A ray on a curved face leaves it by round-off. A feasible point that has run away shows one from inside."""
-    problem = model.problem
+    if not (problem := model.problem).structure.is_quadratic:
+        return ray
     own = _leading(point.x, jnp.where(problem.box.blocks(point.x), 0.0, jnp.abs(point.x) / scales.first_length))
     allowed = _cancellation(ray) * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(own)))
     is_inside = jnp.all(jnp.abs(problem.project_dual(model.jacobian.times(own))) <= allowed)
-    return jnp.where(is_inside & problem.structure.is_quadratic & ~jnp.any(model.hessian.times(own) != 0), own, ray)
+    return jnp.where(is_inside & (inner(point.gradient, own) < 0) & ~jnp.any(model.hessian.times(own) != 0), own, ray)
 
 
 def _straighten(model: Model, step: Array, binding: Array, scales: Scales) -> Array:

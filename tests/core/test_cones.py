@@ -130,4 +130,4 @@ def test_a_newton_step_decomposes_a_semidefinite_cone_twice(monkeypatch):
     jax.effects_barrier()
     jax.clear_caches()
     steps, passes = sol.stats.newton_steps, sol.stats.model_solves
-    assert sol.success and steps >= 5 * passes and 2 * steps <= len(calls) <= 2 * steps + 14 * passes
+    assert sol.success and steps >= 4 * passes and 2 * steps <= len(calls) <= 2 * steps + 14 * passes

@@ -35,6 +35,19 @@ class Scaling(NamedTuple):
     shrinkage: Callable[[Array, Array], tuple[Array, Array]]  # Of y and s. Any below -1 and dy or ds leaves its cone.
 
 
+class Pace(NamedTuple):
+    """How boldly steps may follow a cone's central path. A product of cones takes the least of each entry.
+
+    The defaults suit a curved boundary, which a point that has come too near is slow to leave.
+    """
+
+    to_boundary: float = 0.95  # The share of the way there that a step goes.
+    trusted_from: float = 0.01  # The predictor's squared length that earns a whole correction.
+    greatest_fall: float = 1e6  # Of mu, before an exact model's allowances are renewed.
+    steps_apart: bool = False  # Whether y and the slacks keep near the path with step lengths of their own.
+    ends_exactly: bool = False  # Whether an active-set step on the right face leaves only round-off.
+
+
 class Cone(Protocol):
     """A batch of like cones. It is part of the compile cache's key, so it must be hashable."""
 
@@ -52,6 +65,9 @@ class Cone(Protocol):
     @property
     def is_costly(self) -> bool:
         """Whether a projection takes an iteration, which is worth a branch to avoid."""
+
+    @property
+    def pace(self) -> Pace: ...
 
     def into(self, frame: Frame, rows: Array) -> Array:
         """The coordinates in the frame's basis. This and the next also take a matrix, column by column."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import epsilon, tiny
-from rhpe_jax._core.cones.cone import Centred, Frame
+from rhpe_jax._core.cones.cone import Centred, Frame, Pace
 from rhpe_jax._core.cones.plain import split
 
 
@@ -22,6 +22,7 @@ class Spectrum(NamedTuple):
 
 class Jordan(abc.ABC):
     count: int
+    pace = Pace()
 
     @property
     @abc.abstractmethod

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpe_jax._core.arrays import count, epsilon, summed, tiny
-from rhpe_jax._core.cones.cone import Centred, Scaling, traced_once
+from rhpe_jax._core.cones.cone import Centred, Pace, Scaling, traced_once
 from rhpe_jax._core.control_flow import alike, while_loop
 
 _ROOT_STEPS = 100
@@ -114,6 +114,7 @@ def _diagonalised(columns: Array) -> tuple[Array, Array]:
 class Nonsymmetric(abc.ABC):
     count: int
     is_costly = True
+    pace = Pace()
 
     @abc.abstractmethod
     def _gap(self, slacks: Array) -> Array:

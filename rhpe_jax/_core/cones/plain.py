@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import tiny
-from rhpe_jax._core.cones.cone import Centred, Scaling
+from rhpe_jax._core.cones.cone import Centred, Pace, Scaling
 
 
 def split(shifted: Array, step: Array, barrier: Array) -> tuple[Array, Array]:
@@ -28,6 +28,7 @@ def split(shifted: Array, step: Array, barrier: Array) -> tuple[Array, Array]:
 class Plain:
     count: int
     is_costly = False
+    pace = Pace(to_boundary=0.995, trusted_from=0.1, greatest_fall=np.inf, steps_apart=True, ends_exactly=True)
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, Tree, choose, epsilon, tiny
-from rhpe_jax._core.cones.cone import Centred, Cone, Frame, Scaling
+from rhpe_jax._core.cones.cone import Centred, Cone, Frame, Pace, Scaling
 from rhpe_jax._core.control_flow import when
 
 
@@ -53,9 +53,8 @@ class Cones:
     blocks: tuple[Cone, ...]
 
     @property
-    def is_polyhedral(self) -> bool:
-        """Then an active-set step on the right face is exact, and y and the slacks may take steps of their own."""
-        return len(self.blocks) == 1
+    def pace(self) -> Pace:
+        return Pace(*map(min, zip(*(block.pace for block in self.blocks), strict=True)))
 
     @property
     def is_turned(self) -> np.ndarray:
@@ -123,13 +122,17 @@ class Cones:
         """For work that projects. Where that is cheap, it is faster to do it than to branch."""
         return when(flag, compute, otherwise) if self._has_costly else choose(flag, compute(), otherwise)
 
+    def measured(self, measure: Callable[[Array | None], Tree], slacks: Array, is_exact: Array) -> Tree:
+        """A measure that takes the slacks for `violations`, or None to project."""
+        return when(is_exact, lambda: measure(None), measure(slacks)) if self._has_costly else measure(None)
+
     @property
     def _has_costly(self) -> bool:
         return any(block.is_costly for block in self.blocks)
 
     def released(self, holds: Array) -> Array:
         """Of the rows for which a test holds, those that can leave the active set alone. A cone's rows cannot."""
-        return holds if self.is_polyhedral else holds & ~self.is_turned
+        return holds & ~self.is_turned if self.is_turned.any() else holds
 
     def pooled(self, values: Array, reduce: Callable[..., Array] = jnp.max) -> Array:
         """With one value for all the rows of each cone."""
