@@ -1,5 +1,7 @@
 """Each spelling of an atom is recognised, and lifted to a problem that has the same value."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,8 @@ def test_the_lifted_problem_is_conic_and_starts_at_the_true_value(name):
         "segment_max",
         "ordered weights of magnitudes",
         "the 4-norm",
+        "the root of a product",
+        "inverses of eigenvalues",
         "geometric mean by prod",
         "entropic risk with weights",
         "a form in inv",
@@ -92,3 +96,11 @@ def test_a_smooth_answer_compiles_no_cones():
         smooth = rhpe.solve(objective, None, start, (0.2,))
         assert smooth.success and not seen
         assert rhpe.solve(objective, None, start, (99.0,)).success and seen
+
+
+def test_a_solve_that_lifting_does_not_help_gets_all_of_its_passes(monkeypatch):
+    objective, start, _ = atoms.problem("the root of a variance")
+    usual = rhpe.solve(objective, None, start, (0.1,))
+    monkeypatch.setattr(importlib.import_module("rhpe_jax._api.solve"), "_SMOOTH_PASSES", 1)
+    sol = rhpe.solve(objective, None, start, (0.1,), max_steps=usual.stats.model_solves)
+    assert sol.success and sol.stats.model_solves > usual.stats.model_solves and (sol.x == usual.x).all()

@@ -1,5 +1,6 @@
 """Batches of solves as CUDA kernels: under emulation, and on a card if there is one."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +74,21 @@ def test_solves_and_their_gradients_match_xla(kind, kernels):
     expected, twin = in_xla(shifts).call(jax.device_put(shifts, jax.devices("cpu")[0]))
     assert_allclose(sol.x, twin, atol=1e-7)
     assert_allclose(slopes, expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_problem_from_cvxpy_with_exponential_and_power_cones_and_its_gradient(kernels):
+    x, w, returns = cp.Variable(3), cp.Variable(2), cp.Parameter(3)
+    gain = returns @ x + cp.sum(cp.entr(x)) + returns[0] * w[0] - w[1]
+    problem = cp.Problem(cp.Maximize(gain), [cp.sum(x) == 1, cp.PowCone3D(w[1], 1, w[0], 1 / 3)])
+    solve, values = rhpe.from_cvxpy(problem, [returns], [x, w]), np.array([[1.0, 0, 2], [3, 1, 0]])
+
+    def loss(values):
+        (x, w), status = solve(values)
+        return x[0] + w[0], status
+
+    (slopes, status), called = run(jax.vmap(jax.grad(loss, has_aux=True)), values)
+    assert called and (status == Status.SOLVED).all()
+    assert_allclose(slopes, jax.vmap(jax.grad(lambda v: jax.nn.softmax(v)[0] + jnp.sqrt(v[0] / 3)))(values), atol=1e-7)
 
 
 def test_each_lane_has_its_own_verdict_and_a_warm_start_needs_no_step(kernels):
