@@ -58,6 +58,18 @@ class Exponential(Nonsymmetric):
         apart, together = (jnp.stack([jnp.zeros_like(y), 1 / y, sign / z]) for sign in (-1, 1))
         return jnp.stack([normal, jnp.sqrt(y / gap + 0.5) * apart, 0.5**0.5 * together])
 
+    def _side(self, vector: Array) -> Array:
+        """By the tangent plane to the nearer of the two cones, at the point that differs only in its last entry."""
+        u, v, w = vector
+        e, other = jnp.exp(u / v), jnp.exp(1 - v / u)
+        primal = jnp.maximum(e - w / v, epsilon(e) * e) * e / (1 + e**2 * (1 + (1 - u / v) ** 2))
+        dual = jnp.maximum(1 + w / u * other, epsilon(e)) / (1 + other**2 + (1 - v / u) ** 2)
+        primal, dual = (
+            jnp.where((entry < 0) & (ratio < 1), jnp.maximum(ratio, epsilon(u) ** 2), 1.0)
+            for entry, ratio in ((v, primal), (u, dual))
+        )
+        return jnp.log(jnp.where(primal < dual, primal, 1 / dual))
+
     def _smoothed(self, vector: Array, barrier: Array, side: Array) -> Inside:
         """With m = barrier / gap, the product of the pair puts (y, m) on an ellipse about 0. The unknown is m / y."""
 

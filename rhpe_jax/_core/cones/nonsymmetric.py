@@ -44,27 +44,26 @@ def root(function: Callable[[Array], tuple[Array, Array]], first: Array) -> Arra
     The unknown t is the logarithm of a ratio. The function also gives the size of the terms that cancel in its value.
     An entry that starts at an infinity stays there, or as near as the least barrier allows.
     """
-    reach = -2.2 * float(np.log(epsilon(first)))
+    reach, is_known = -2.2 * float(np.log(epsilon(first))), jnp.isinf(first)
+    first = jnp.clip(first, -reach, reach)
 
     def narrow(old: _Bracket) -> _Bracket:
         value, slope, terms = jax.jvp(function, (old.t,), (jnp.ones_like(old.t),), has_aux=True)
         low, high = jnp.where(value < 0, old.t, old.low), jnp.where(value < 0, old.high, old.t)
+        # Most roots lie near the first guess, so the search leaves it in strides that double.
+        step, stride, noise = -value / slope, 2 + jnp.abs(old.t - first), epsilon(value)
+        outward = jnp.sign(jnp.where(old.t == 0, step, old.t))
         # Near a boundary the function is linear in the ratio or in its inverse, whichever is small.
-        step, noise = -value / slope, epsilon(value)
-        side = jnp.sign(jnp.where(old.t == 0, step, old.t))
-        guess = old.t - side * jnp.log1p(-side * step)
-        guess = jnp.where(side * step < 1, guess, old.t + side * jnp.maximum(side * step, 2 + jnp.abs(old.t)))
-        move = jnp.abs(guess - old.t)
-        serves = (guess >= low) & (guess <= high) & ((move < 0.7 * old.last_move) | (high - low > reach))
-        # Most roots lie near 0, so the search goes outwards in steps that double.
-        stride = 2 + jnp.abs(old.t)
+        guess = old.t + outward * jnp.where(outward * step < 1, -jnp.log1p(-outward * step), stride)
+        move, is_open = jnp.abs(guess - old.t), jnp.where(outward > 0, high, -low) >= reach
+        serves = (guess >= low) & (guess <= high) & ((move < 0.7 * old.last_move) | is_open)
         t = jnp.where(serves, guess, jnp.clip((low + high) / 2, old.t - stride, old.t + stride))
         stays = old.found | (jnp.abs(value) <= noise * terms)
-        found = (serves & (move < noise**0.55)) | (high - low <= noise * stride) | jnp.isnan(value)
+        found = (serves & (move < noise**0.55)) | (high - low <= noise * (2 + jnp.abs(t))) | jnp.isnan(value)
         return _Bracket(jnp.where(stays, old.t, t), low, high, jnp.abs(t - old.t), stays | found, old.steps + 1)
 
     far = jnp.full_like(first, reach)
-    start = _Bracket(jnp.clip(first, -reach, reach), -far, far, far, jnp.isinf(first), count())
+    start = _Bracket(first, -far, far, far, is_known, count())
     return while_loop(lambda old: ~jnp.all(old.found) & (old.steps < _ROOT_STEPS), narrow, alike(start, first)).t
 
 
@@ -144,8 +143,12 @@ class Nonsymmetric(abc.ABC):
     def _smoothed(self, vector: Array, barrier: Array, side: Array) -> Inside:
         """The s with barrier * mirror(s) - s = vector, for a vector whose entries are at most 1.
 
-        `side` is 0, or else infinite: positive where s is known to be about 0, and negative where it is about -vector.
+        `side` is a guess at the logarithm of the multiplier over s. It is infinite where either is known to be 0.
         """
+
+    def _side(self, vector: Array) -> Array:
+        """That guess, for a projection."""
+        return jnp.zeros_like(vector[0])
 
     @property
     def size(self) -> int:
@@ -172,24 +175,25 @@ class Nonsymmetric(abc.ABC):
         size = jnp.abs(vector := vector.reshape(3, -1)).max(0)
         unit = vector / jnp.where(size > 0, size, 1.0)
         is_active, is_slack = self._gap(self._from_dual(unit)) > 0, (self._gap(-unit) > 0) | (size == 0)
-        return unit, size, jnp.where(is_slack, -jnp.inf, jnp.where(is_active, jnp.inf, jnp.zeros_like(size)))
+        return unit, size, jnp.where(is_slack, -jnp.inf, jnp.where(is_active, jnp.inf, self._side(unit)))
 
     @traced_once
     def project(self, vector: Array) -> Array:
         unit, size, side = self._sides(vector)
         slacks = self._smoothed(unit, _least_barrier(size), side).point
-        return jnp.where(side < 0, 0.0, vector.reshape(3, -1) + jnp.where(side > 0, 0.0, size * slacks)).ravel()
+        y = vector.reshape(3, -1) + jnp.where(side == jnp.inf, 0.0, size * slacks)
+        return jnp.where(side == -jnp.inf, 0.0, y).ravel()
 
     @traced_once
     def face(self, vector: Array) -> tuple[Array, Array]:
         unit, size, side = self._sides(vector)
         barrier = _least_barrier(size)
         columns = self._hessian_root(self._smoothed(unit, barrier, side)) * jnp.sqrt(barrier)
-        frame, weights = _diagonalised(jnp.where(side != 0, np.eye(3, dtype=size.dtype)[..., None], columns))
+        frame, weights = _diagonalised(jnp.where(jnp.isinf(side), np.eye(3, dtype=size.dtype)[..., None], columns))
         # The barrier's share gives weights of about itself and of its inverse, where 0 and infinity are meant.
         limit = epsilon(size) ** 0.8
         inverse = jnp.where(weights < limit, jnp.inf, jnp.where(weights > 1 / limit, 0.0, 1 / weights))
-        return frame, jnp.where(side < 0, jnp.inf, jnp.where(side > 0, 0.0, inverse)).ravel()
+        return frame, jnp.where(side == -jnp.inf, jnp.inf, jnp.where(side == jnp.inf, 0.0, inverse)).ravel()
 
     @traced_once
     def centred(self, shifted: Array, step: Array, barrier: Array) -> Centred:
