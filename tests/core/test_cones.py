@@ -48,7 +48,7 @@ def test_a_face_has_an_orthonormal_basis_and_gives_the_derivative_of_the_project
 @pytest.mark.parametrize("cone", [Exponential(4000), Power(EXPONENTS * 1000)], ids=["exponential", "power"])
 def test_a_vector_splits_into_orthogonal_parts_in_the_two_cones_at_any_scale(cone, dtype):
     rng, noise = np.random.default_rng(0), 200 * np.finfo(dtype).eps
-    vector = rng.normal(size=cone.size) * 10.0 ** rng.integers(-6, 3, cone.size) * (rng.random(cone.size) < 0.9)
+    vector = rng.normal(size=cone.size) * 10.0 ** rng.integers(-10, 3, cone.size) * (rng.random(cone.size) < 0.9)
     vector = vector.astype(dtype)
     y = np.asarray(cone.project(vector), float)
     size = np.abs(vector).reshape(3, -1).max(0) + 1e-30

@@ -56,7 +56,7 @@ def root(function: Callable[[Array], tuple[Array, Array]], first: Array) -> Arra
         # Near a boundary the function is linear in the ratio or in its inverse, whichever is small.
         guess = old.t + outward * jnp.where(outward * step < 1, -jnp.log1p(-outward * step), stride)
         move, is_open = jnp.abs(guess - old.t), jnp.where(outward > 0, high, -low) >= reach
-        serves = (guess >= low) & (guess <= high) & ((move < 0.7 * old.last_move) | is_open)
+        serves = jnp.isfinite(slope) & (guess >= low) & (guess <= high) & ((move < 0.7 * old.last_move) | is_open)
         t = jnp.where(serves, guess, jnp.clip((low + high) / 2, old.t - stride, old.t + stride))
         stays = old.found | (jnp.abs(value) <= noise * terms)
         found = (serves & (move < noise**0.55)) | (high - low <= noise * (2 + jnp.abs(t))) | jnp.isnan(value)
