@@ -96,8 +96,8 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
             exit=reason,
         )
         # Round-off can take a point out of its cone. That must not cost the steps before it.
-        is_lost = ~(barrier > 0) | jnp.isnan(error)
-        return choose(is_lost & ~active_set & ~shifts & (old.steps > 0), old._replace(exit=count(Exit.NO_GAIN)), new)
+        is_lost = (old.barrier > 0) & (~(barrier > 0) | jnp.isnan(error))
+        return choose(is_lost & ~shifts & (old.steps > 0), old._replace(exit=count(Exit.NO_GAIN)), new)
 
     def unfinished(iterate: Iterate) -> Array:
         goes_on = (iterate.exit == Exit.NONE) & (iterate.steps < request.max_steps) & ~jnp.isnan(iterate.psi)
