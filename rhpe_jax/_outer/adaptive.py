@@ -95,11 +95,14 @@ class AdaptiveRule:
         values = Layout.of(list(own.values())).unflatten(saved)
         return fresh._replace(**{name: new.astype(own[name].dtype) for name, new in zip(own, values, strict=True)})
 
-    def rescaled(self, state: AdaptiveState, point: Point, has_changed: Array) -> AdaptiveState:
-        """The paper's bounds hold in one norm, so the ergodic mean starts anew."""
-        # In shorter scales an old centre would pull the point off its path.
-        anew = state._replace(weight=jnp.zeros_like(state.weight), centre_x=point.x, centre_y=point.y)
-        return choose(has_changed, anew, state)
+    def rescaled(self, state: AdaptiveState, point: Point, old: Scales, new: Scales) -> AdaptiveState:
+        """The paper's bounds hold in one norm, so the ergodic mean starts anew.
+
+        In a shorter scale the centre would pull the point off its path, so it comes nearer in proportion.
+        """
+        x = state.centre_x + jnp.fmax(1 - new.metric_x / old.metric_x, 0.0) * (point.x - state.centre_x)
+        y = state.centre_y + jnp.fmax(1 - new.metric_y / old.metric_y, 0.0) * (point.y - state.centre_y)
+        return state._replace(weight=jnp.zeros_like(state.weight), centre_x=x, centre_y=y)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
         polishing, proving = state.phase >= Phase.ACTIVE_SET, state.phase == Phase.FARKAS

@@ -74,7 +74,7 @@ class CertifiedRule:
         """The bounds count from the paper's first step."""
         return fresh
 
-    def rescaled(self, state: CertifiedState, point: Point, has_changed: Array) -> CertifiedState:
+    def rescaled(self, state: CertifiedState, point: Point, old: Scales, new: Scales) -> CertifiedState:
         """The paper's norm is the user's."""
         return state
 

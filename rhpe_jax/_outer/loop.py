@@ -177,9 +177,8 @@ def _measured(model: Model, state: State, controls: Controls, rule: StepRule) ->
     scales = when(state.stale_scales, measured, state.scales)
     kept = choose(is_warm, without_stale_multipliers(model, point, scales), point) if adapts else point
     allowance = choose(first, rough_allowance(scales), state.allowance)
-    state = state._replace(
-        point=kept, rule=rule.rescaled(state.rule, kept, state.stale_scales), scales=scales, allowance=allowance
-    )
+    rule_state = choose(state.stale_scales, rule.rescaled(state.rule, kept, state.scales, scales), state.rule)
+    state = state._replace(point=kept, rule=rule_state, scales=scales, allowance=allowance)
     return state, _is_answer(model, kept, scales, controls, is_warm)
 
 

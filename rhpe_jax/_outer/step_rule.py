@@ -59,8 +59,8 @@ class StepRule(Protocol):
 
     def resumed(self, fresh: Any, saved: Array) -> Any: ...
 
-    def rescaled(self, state: Any, point: Point, has_changed: Array) -> Any:
-        """Called before each pass, with whether the scales are new."""
+    def rescaled(self, state: Any, point: Point, old: Scales, new: Scales) -> Any:
+        """The state to go on with after the scales have been measured anew."""
 
     def request(self, state: Any, point: Point, scales: Scales) -> Request:
         """The B-step's subproblem, and how well to solve it."""
