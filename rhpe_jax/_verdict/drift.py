@@ -23,7 +23,7 @@ _STRIDE = 0.61  # The share of the way that is left after each sample. No round 
 class _Walk(NamedTuple):
     share: Array
     value: Array
-    falls: Array
+    jumps: Array
 
 
 def drifted(x: Array, scales: Scales) -> Array:
@@ -38,7 +38,7 @@ def blurs_value(model: Model, point: Point, forces: Array, scales: Scales, toler
     jumps = _jumps(model, point, forces, scales, tolerance)
     if model.problem.structure.is_quadratic:
         return jumps
-    return jumps | _falls_on_the_way_back(model.problem, point, forces, scales, tolerance)
+    return jumps | _is_jagged(model.problem, point, forces, scales, tolerance)
 
 
 def _rounding(x: Array, scales: Scales) -> Array:
@@ -55,8 +55,8 @@ def _jumps(model: Model, point: Point, forces: Array, scales: Scales, tolerance:
     return jnp.any(moved != x) & (change > tolerance) & (change < _rounding(x, scales))
 
 
-def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, scales: Scales, tolerance: Array) -> Array:
-    """Whether the Lagrangian ever falls faster than its slope at x allows, and by as little as rounding would.
+def _is_jagged(problem: Problem, point: Point, forces: Array, scales: Scales, tolerance: Array) -> Array:
+    """Whether the Lagrangian on the way back ever changes more than its slopes allow, by as little as rounding would.
 
     Far enough out, small terms are absorbed whole and the values look smooth. They are jagged where those terms return.
     """
@@ -66,12 +66,15 @@ def _falls_on_the_way_back(problem: Problem, point: Point, forces: Array, scales
     slack = tolerance + 8 * epsilon(way) * inner(forces, jnp.abs(point.x))
 
     def stride(old: _Walk) -> _Walk:
-        x = problem.box.clip(home + (share := _STRIDE * old.share) * way)
-        value = problem.objective(x) + inner(point.y, jnp.where(point.y == 0, 0.0, problem.rows(x)))
-        least = old.value + (share - old.share) * slope - slack - _ROUNDINGS * epsilon(x) * jnp.abs(old.value)
-        return _Walk(share, value, (value < least) & (value > least - _rounding(point.x, scales)))
+        new = problem.evaluate(problem.box.clip(home + (share := _STRIDE * old.share) * way), point.y)
+        value = new.value + inner(point.y, jnp.where(point.y == 0, 0.0, new.rows))
+        # A convex function's secant lies between its slopes.
+        least, most = ((share - old.share) * each for each in (slope, inner(new.lagrangian_gradient, way)))
+        excess = jnp.fmax(least - (value - old.value), value - old.value - most)
+        excess -= slack + _ROUNDINGS * epsilon(way) * jnp.abs(old.value)
+        return _Walk(share, value, (excess > 0) & (excess < _rounding(point.x, scales)))
 
     first = _Walk(jnp.ones_like(slope), point.value + inner(point.y, point.rows), jnp.array(False))
     return while_loop(
-        lambda old: ~old.falls & drifted(old.share * way, scales).any(), stride, alike(first, point)
-    ).falls
+        lambda old: ~old.jumps & drifted(old.share * way, scales).any(), stride, alike(first, point)
+    ).jumps

@@ -107,7 +107,8 @@ def _terms(model: Model, point: Point, found: Conditions) -> _Terms:
     # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
     size, multipliers = jnp.abs(point.x), jnp.abs(point.y)
     rows = model.problem.cones.pooled(model.jacobian.row_sizes(size))
-    gap = total(multipliers * rows, jnp.abs(found.y_bounds) * size)
+    # A slack counts only up to `far`, so larger terms would excuse any slack.
+    gap = total(multipliers * jnp.minimum(rows, model.problem.far), jnp.abs(found.y_bounds) * size)
     return _Terms(model.jacobian.column_sizes(multipliers), model.hessian.sizes(size), rows, gap)
 
 

@@ -1,5 +1,7 @@
 """Convex functions that level off. Far out, their gradients are differences of equal terms, and so all round-off."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +44,10 @@ def outcomes(family, count):
 
 
 @pytest.mark.parametrize(
-    ("family", "least_solved"), [(separable_logistic, 90), (separable_softmax, 8), (row_with_an_asymptote, 60)]
+    ("family", "least_solved"), [(separable_logistic, 900), (separable_softmax, 80), (row_with_an_asymptote, 600)]
 )
 def test_an_infimum_is_reached_or_left_open(family, least_solved):
-    found = list(outcomes(family, 100))
+    found = list(outcomes(family, 1000))
     assert {status for status, _ in found} - UNSETTLED == {Status.SOLVED}
     assert max(error for status, error in found if status == Status.SOLVED) < 1e-6
     assert sum(status == Status.SOLVED for status, _ in found) >= least_solved
@@ -55,3 +57,10 @@ def test_an_infimum_is_reached_or_left_open(family, least_solved):
 def test_a_softmax_fit_is_convex_in_float32(float32):
     statuses, errors = zip(*outcomes(separable_softmax, 50), strict=True)
     assert set(statuses) <= UNSETTLED | {Status.SOLVED} and np.median(errors) < 1e-3
+
+
+@pytest.mark.parametrize("far", [1e130, 1e150, 1e200])
+def test_a_huge_slack_is_not_excused_by_its_own_size(far):
+    problem = (lambda x: x), (lambda x: 1 - x), 0.0
+    sol = solve(*problem, warm_start=dataclasses.replace(solve(*problem), x=jnp.array(far)))
+    assert Status(int(sol.status)) in UNSETTLED or (sol.status == Status.SOLVED and abs(sol.x - 1) < 1e-7)
