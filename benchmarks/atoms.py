@@ -172,10 +172,10 @@ ATOMS = {
         lambda x: jnp.linalg.norm(x[1:]) ** 2 / (2 * x[0]) + x[0],
         lambda v: cp.quad_over_lin(v[1:], 2 * v[0]) + v[0],
     ),
-    "a cube over a square": (
+    "a fourth power over a cube": (
         VECTOR,
-        lambda x: abs(x[1]) ** 3 / x[0] ** 2 + x[0],
-        lambda v: ((t := cp.Variable()) + v[0], [cp.PowCone3D(t, v[0], v[1], 1 / 3)]),
+        lambda x: x[1] ** 4 / x[0] ** 3 + x[0],
+        lambda v: ((t := cp.Variable()) + v[0], [cp.PowCone3D(t, v[0], v[1], 1 / 4)]),
     ),
     "entropy as an inner product": (
         VECTOR,

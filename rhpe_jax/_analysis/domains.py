@@ -17,6 +17,7 @@ from rhpe_jax._analysis.known import Findings, Known
 from rhpe_jax._analysis.lifting.perspectives import Perspectives
 from rhpe_jax._analysis.monomials import Factor, Monomials
 from rhpe_jax._analysis.numbering import Numbering
+from rhpe_jax._analysis.polynomials import Polynomial
 from rhpe_jax._analysis.signs import Signs, array, exponent, unguarded
 from rhpe_jax._core.arrays import epsilon, every
 from rhpe_jax._core.control_flow import vary, varying_axes
@@ -32,6 +33,7 @@ class _Condition(NamedTuple):
     is_matrix: bool = False
     is_pole: bool = False  # Then the function is finite on both sides,
     is_odd: bool = False  # and if so, its term is convex only where that is positive.
+    numerator: Polynomial | None = None  # This stands in for an argument that is a quotient, and so not concave.
 
 
 def domain(program: Program, key: Any) -> Domain | None:
@@ -41,6 +43,9 @@ def domain(program: Program, key: Any) -> Domain | None:
 def _domain(jaxpr: Any, data: Sequence[Known]) -> Domain | None:
     block, finder = graph.build(jaxpr, data), _Finder()
     found = {node: own for node in block.nodes() if node.varies and (own := finder.conditions(node))}
+    for edges in finder.perspectives.edges.values():
+        if edges.logarithm:
+            found.pop(edges.logarithm, None)
     positive = [each.argument for own in found.values() for each in own if not each.is_pole]
     for own in found.values():
         own[:] = [c for c in own if not (c.is_pole and any(finder.number.are_equal(c.argument, p) for p in positive))]
@@ -85,6 +90,8 @@ def _joined(parts: list[Array], like: Array) -> Array:
 
 def _argument(node: Node, condition: _Condition, values: Values) -> Array:
     """For a matrix, its eigenvalues. They are NaN, and so ask for nothing, unless it is symmetric."""
+    if condition.numerator:
+        return jnp.asarray(condition.numerator.at(values))
     value = values[condition.argument]
     if node.name == "pow" and not (condition.is_matrix or condition.is_pole or node.inputs[1].varies):
         is_whole = values[node.inputs[1]] % 1 == 0  # Such a power is defined for either sign.
@@ -109,14 +116,15 @@ def _side(condition: _Condition, argument: Array, term: Array) -> Array:
 
 class _Finder:
     def __init__(self) -> None:
-        self.number, self._signs, self._perspectives = Numbering(), Signs(), Perspectives()
+        self.number, self._signs, self.perspectives = Numbering(), Signs(), Perspectives()
         self._monomial = Monomials(self.number)
 
     def conditions(self, node: Node) -> list[_Condition]:
         if not jnp.issubdtype(node.aval.dtype, jnp.floating) or not node.aval.size:
             return []
-        if self._perspectives.site(node) and (divisor := self._perspectives.divisors.get(node)):
-            return [_Condition(divisor)]
+        if self.perspectives.site(node) and (edges := self.perspectives.edges.get(node)):
+            quotients = [_Condition(edges.logarithm.inputs[0], numerator=edges.numerator)] if edges.logarithm else []
+            return [_Condition(edges.divisor), *quotients]
         if node.name in _OF_MATRICES:
             matrix = node.inputs[0]
             is_square = matrix.aval.ndim > 1 and matrix.aval.shape[-1] == matrix.aval.shape[-2]

@@ -53,6 +53,7 @@ def test_the_lifted_problem_is_conic_and_starts_at_the_true_value(name):
         "the root of a product",
         "inverses of eigenvalues",
         "geometric mean by prod",
+        "a channel's rate",
         "entropic risk with weights",
         "a form in inv",
         "two largest Hermitian eigenvalues",

@@ -81,19 +81,27 @@ class _Term(NamedTuple):
     curved: Node
 
 
+class Edges(NamedTuple):
+    """What must be positive for a perspective to be defined."""
+
+    divisor: Node
+    logarithm: Node | None = None
+    numerator: Polynomial | None = None  # Of that logarithm's argument, over the divisor.
+
+
 class _Found(NamedTuple):
     atom: Atom
     argument: Callable[[Values], Any]
     weight: Polynomial
     affine: list[Node]
     concave: list[Node]
-    divisor: Node | None = None
+    edges: Edges | None = None
 
 
 class Perspectives:
     def __init__(self) -> None:
         self._expand, self._products = _Expander(), dict[Node, bool]()
-        self.divisors: dict[Node, Node] = {}  # For each perspective that has been found, what must be positive.
+        self.edges: dict[Node, Edges] = {}  # Of each perspective that has been found.
 
     def site(self, node: Node) -> Site | None:
         is_dot = node.name == "dot_general"
@@ -107,8 +115,8 @@ class Perspectives:
         terms, shifts, rest = _sorted(whole)
         if not terms or (others := rest.affine_in()) is None or not (found := self._atom(terms, shifts)):
             return None
-        if found.divisor:
-            self.divisors[node] = found.divisor
+        if found.edges:
+            self.edges[node] = found.edges
         sign: int | None = None
         if not any(found.weight.terms):  # If no traced constant is left in it.
             sign = next((each for each in (1, -1) if np.all(each * found.weight.at({}) >= 0)), 0)
@@ -148,7 +156,7 @@ class Perspectives:
         if curved.name in ("log", "log1p") and not shifts:
             inner = self._expand(curved.inputs[0]) * of_leaf(v) + (of_leaf(v) if curved.name == "log1p" else ZERO)
             if found := _entropy(-first.weight, v, inner):
-                return found
+                return found._replace(edges=Edges(v, curved, inner))
         return self._log_sum_exp(first, shifts) if curved.name != "exp" else None if shifts else self._exp(first)
 
     def _exp(self, term: _Term) -> _Found | None:
@@ -159,7 +167,7 @@ class Perspectives:
         def argument(values: Values) -> list[Array]:
             return jnp.broadcast_arrays(top.at(values), values[term.v])
 
-        return _Found(PerspectiveOfExp(), argument, term.weight, [*operands, term.v], [], term.v)
+        return _Found(PerspectiveOfExp(), argument, term.weight, [*operands, term.v], [], Edges(term.v))
 
     def _log_sum_exp(self, term: _Term, shifts: list[_Term]) -> _Found | None:
         """The shift that keeps a library's version from overflowing must cancel."""
@@ -186,7 +194,7 @@ class Perspectives:
             return listed, values[term.v], axes_first(jnp.broadcast_to(weights(values), shape), axes)
 
         affine = [term.v, *(leaf for own in operands for leaf in own or [])]
-        return _Found(PerspectiveOfLogSumExp(), argument, term.weight, affine, [], term.v)
+        return _Found(PerspectiveOfLogSumExp(), argument, term.weight, affine, [], Edges(term.v))
 
 
 def _source(node: Node) -> Node:
