@@ -170,6 +170,9 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array, scales: Sc
     slope, travelled = inner(point.gradient, ray), largest(start * (ray != 0))
     noise = inner(scales.slope_noise, jnp.abs(ray))
     falls = slope < -(tolerance**0.5) * inner(jnp.abs(point.gradient), jnp.abs(ray))
+    # An entry that is lost in the rows' round-off could be all that makes f fall.
+    lost = tolerance**0.75 * largest(ray / scales.first_length) * scales.first_length
+    falls &= slope < -inner(jnp.abs(point.gradient), jnp.where(ray != 0, lost, 0.0))
     allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.

@@ -8,7 +8,7 @@ import pytest
 from rhpe_jax import Status, solve
 from rhpe_jax._measures.scales import measure, unmeasured
 from rhpe_jax._verdict.audit import audit, is_needed
-from rhpe_jax._verdict.proofs import unboundedness
+from rhpe_jax._verdict.proofs import _test_ray, unboundedness
 from tests.helpers import flattened
 
 
@@ -105,3 +105,16 @@ def test_the_audit_sees_a_slope_beside_sharp_kinks():
     on_the_kinks = np.log(2 / 3) / np.array([1e9, 3e9])
     assert not audited(two_kinks_and_a_slope, np.zeros(3)).passed
     assert audited(two_kinks_and_a_slope, np.append(on_the_kinks, np.log(2))).passed
+
+
+def test_an_entry_that_is_lost_in_the_rows_round_off_makes_no_ray():
+    @jax.jit
+    def holds(ray, rate):  # With a rate of 1 the least value is -1. With 0 there is none.
+        def rows(x, rate):
+            return jnp.stack([rate * x[0] + x[1] - x[2], x[2] - x[1] - 1])
+
+        model_at, point, scales, _ = seen_from_afar(lambda x, _: -x[0], rows, 1e3 * ray, rate)
+        return _test_ray(model_at(point.x, scales.length), point, ray, np.ones(2, bool), scales).holds
+
+    assert not holds(jnp.array([5e-14, 1, 1]), 1.0)
+    assert holds(jnp.array([1e-6, 1, 1]), 0.0)
