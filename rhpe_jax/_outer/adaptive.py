@@ -98,15 +98,13 @@ class AdaptiveRule:
     def rescaled(self, state: AdaptiveState, point: Point, old: Scales, new: Scales) -> AdaptiveState:
         """The paper's bounds hold in one norm, so the ergodic mean starts anew.
 
-        In a shorter scale the centre would pull an exact model's point off its path, so it comes nearer in proportion.
-        With other models that pull is what brings a point back from the edge of a domain.
+        In a shorter scale the centre would pull the point off its path, so it comes nearer in proportion.
+        But where the model is not exact, the pull on x is what brings it back from the edge of a domain.
         """
-        state = state._replace(weight=jnp.zeros_like(state.weight))
-        if not self.problem.structure.is_quadratic:
-            return state
         x = state.centre_x + jnp.fmax(1 - new.metric_x / old.metric_x, 0.0) * (point.x - state.centre_x)
         y = state.centre_y + jnp.fmax(1 - new.metric_y / old.metric_y, 0.0) * (point.y - state.centre_y)
-        return state._replace(centre_x=x, centre_y=y)
+        x = x if self.problem.structure.is_quadratic else state.centre_x
+        return state._replace(weight=jnp.zeros_like(state.weight), centre_x=x, centre_y=y)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
         polishing, proving = state.phase >= Phase.ACTIVE_SET, state.phase == Phase.FARKAS
