@@ -6,7 +6,8 @@ Lagrangian with the functions' own Hessian products, which resolve what a formed
 step on the functions themselves.
 
 Round-off can also get the active set wrong. So the audit looks again if its step would turn a multiplier negative, or
-meets a constraint that has none.
+meets a constraint that has none. And where several softened kinks meet, one step cannot see the edge that leads down.
+So while only curvature excuses the gradient, it looks again from where its step ended.
 """
 
 from collections.abc import Callable
@@ -55,7 +56,9 @@ class _Constraints(NamedTuple):
 
 class _Look(NamedTuple):
     found: Audit
-    constraints: _Constraints  # For the next look.
+    constraints: _Constraints  # For the next look,
+    x: Array  # which starts here,
+    decrease: Array  # this far below the point.
     remaining: Array
 
 
@@ -104,20 +107,28 @@ def audit(
 
     def look(old: _Look) -> _Look:
         # The loop's model may be of a point far away. As a preconditioner it would hide the soft directions.
-        model, reweighted = model_at(point.x, scales.length), point._replace(y=old.constraints.y)
+        model, reweighted = model_at(old.x, scales.length), point._replace(y=old.constraints.y)
         forces = _forces(model, point)
         allowance = _allowance(model, reweighted, old.constraints.y_bounds, scales, tolerances)
         face = _face(model, reweighted, old.constraints, forces, scales)
-        new, has_step = _look(model, reweighted, face, scales, allowance, old)
+        is_excused = False if model.problem.structure.is_quadratic else _is_excused(model, point, y_bounds, tolerances)
+        new, has_step = _look(model, reweighted._replace(x=old.x), face, scales, allowance, old, is_excused)
         if not model.problem.structure.is_quadratic:
             # Beside a pole or a kink the curvature is all round-off, has no Newton step, and excuses nothing.
-            is_blind = ~has_step & _is_excused(model, point, y_bounds, tolerances)
+            is_blind = ~has_step & is_excused
             new = new._replace(found=new.found._replace(passed=new.found.passed & ~is_blind))
-        nearer = _Look(Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, scales)), given, count())
+        pulled = Audit(jnp.array(False), jnp.array(True), drift.pulled_back(point.x, scales))
+        nearer = first._replace(found=pulled, remaining=count())
         return choose(drift.blurs_value(model, point, forces, scales, _value_tolerance(point, tolerances)), nearer, new)
 
     given = _Constraints(point.y, y_bounds, jnp.zeros(point.y.shape, bool), jnp.zeros(point.x.shape, bool))
-    first = _Look(Audit(jnp.array(True), jnp.array(True), point.x), given, count(jnp.where(due, _LOOKS, 0)))
+    first = _Look(
+        Audit(jnp.array(True), jnp.array(True), point.x),
+        given,
+        point.x,
+        jnp.zeros_like(point.value),
+        count(jnp.where(due, _LOOKS, 0)),
+    )
     return guarded_loop(lambda old: old.remaining > 0, look, first).found
 
 
@@ -158,7 +169,9 @@ def _face(model: Model, point: Point, constraints: _Constraints, forces: Array, 
     )
 
 
-def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Array, old: _Look) -> tuple[_Look, Array]:
+def _look(
+    model: Model, point: Point, face: _Face, scales: Scales, allowance: Array, old: _Look, is_excused: Array | bool
+) -> tuple[_Look, Array]:
     problem, newton = model.problem, _newton_step(model, point, face, scales)
     to_rows, to_bounds = _crossings(problem, point, face, newton, scales)
     reach = epsilon(point.x) ** _REACH * newton.step / jnp.maximum(scales.extent(point.x), scales.length)
@@ -179,10 +192,13 @@ def _look(model: Model, point: Point, face: _Face, scales: Scales, allowance: Ar
         met_bounds | new_bounds,
     )
 
-    passed, settled = decrease <= allowance, every(~freed_rows, ~freed_bounds, ~new_rows, ~new_bounds)
+    passed, settled = old.decrease + decrease <= allowance, every(~freed_rows, ~freed_bounds, ~new_rows, ~new_bounds)
     is_sure = newton.converged & settled & (largest(reach) <= first)
     found = Audit(passed, is_sure, finite_or(point.x + length * newton.step, point.x))
-    return _Look(found, constraints, jnp.where(passed & ~settled, old.remaining - 1, 0)), newton.converged
+    moves = is_excused & settled & (decrease > 0)
+    x, fallen = choose(moves, (problem.box.clip(found.x), old.decrease + decrease), (old.x, old.decrease))
+    remaining = jnp.where(passed & (~settled | moves), old.remaining - 1, 0)
+    return _Look(found, constraints, x, fallen, remaining), newton.converged
 
 
 def _newton_step(model: Model, point: Point, face: _Face, scales: Scales) -> _Newton:

@@ -37,6 +37,13 @@ def test_no_wrong_verdict_in_either_precision(dtype):
         assert not found["wrong"] and found["right"] >= (0.9 if outcome == "SOLVED" else 0.7) * found.total()
 
 
+def test_a_point_where_softened_kinks_meet_is_not_taken_for_the_answer():
+    seeds = range(2_000_000, 2_003_000)
+    problems = (planted.plant(seed, "sharp", "SOLVED", 0, seed % 2, offset=1e6) for seed in seeds)
+    found = robustness.verdicts(planted, problems)
+    assert not found["wrong"] and found["right"] > 2700
+
+
 def test_no_wrong_verdict_under_xla(without_interpreter):
     test_no_wrong_verdict_in_either_precision(np.float32)
 
