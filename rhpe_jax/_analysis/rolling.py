@@ -175,7 +175,9 @@ def _is_traced(value: Any) -> bool:
 
 
 def _is_same(a: Any, b: Any) -> bool:
-    return a is b or (isinstance(a, core.Literal) and isinstance(b, core.Literal) and np.array_equal(a.val, b.val))
+    """Literals are compared by their bits, since 0 and -0 are equal numbers."""
+    are_literals = isinstance(a, core.Literal) and isinstance(b, core.Literal)
+    return a is b or (are_literals and np.asarray(a.val).tobytes() == np.asarray(b.val).tobytes())
 
 
 def _evaluated(equation: Any, *inputs: Array) -> list[Array]:
