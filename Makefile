@@ -17,7 +17,7 @@ quick: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(QUICK)
 
 sweep: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q tests/analysis/test_sweep.py tests/api/test_any_jax.py -k "sweep or coming_forms or indices"
+	$(BIN)/python -m pytest -q tests/analysis/test_sweep.py tests/analysis/test_atoms.py tests/api/test_any_jax.py -k "sweep or coming_forms or indices or is_conic"
 
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --site-dir build/site

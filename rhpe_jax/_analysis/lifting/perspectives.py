@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._analysis.expressions import Values
+from rhpe_jax._analysis.expressions import Values, applied
 from rhpe_jax._analysis.graph import Node
-from rhpe_jax._analysis.known import UNKNOWN
+from rhpe_jax._analysis.known import UNKNOWN, on_the_spot
 from rhpe_jax._analysis.lifting.atoms import Atom
 from rhpe_jax._analysis.lifting.sites import Site, axes_first
 from rhpe_jax._analysis.lifting.smooth_atoms import PerspectiveOfExp, PerspectiveOfLogSumExp, RelativeEntropy
@@ -57,7 +57,8 @@ class _Expander(Expander):
             return super()._expanded(node, depth)
         a, b = self(sources[0], depth), self(sources[-1], depth)
         if name == "_rel_entr":
-            return (of_a := self._logarithm(a)) and (of_b := self._logarithm(b)) and a * (of_a - of_b)
+            linear = b - a if _is_kl_div(node) else ZERO
+            return (of_a := self._logarithm(a)) and (of_b := self._logarithm(b)) and a * (of_a - of_b) + linear
         return (logarithm := self._logarithm(b)) and (logarithm if name == "log" else a * logarithm)
 
     def _logarithm(self, polynomial: Polynomial) -> Polynomial | None:
@@ -195,6 +196,13 @@ class Perspectives:
 
         affine = [term.v, *(leaf for own in operands for leaf in own or [])]
         return _Found(PerspectiveOfLogSumExp(), argument, term.weight, affine, [], Edges(term.v))
+
+
+def _is_kl_div(node: Node) -> bool:
+    """JAX 0.12 gives `kl_div` and `rel_entr` one name. At (0, 1) they are 1 and 0."""
+    pair = [np.full(source.aval.shape, value, source.aval.dtype) for value, source in enumerate(node.inputs)]
+    with on_the_spot():
+        return bool(applied(node, pair).any())
 
 
 def _source(node: Node) -> Node:

@@ -47,7 +47,7 @@ class Rows(NamedTuple):
             rows, place = np.flatnonzero(group == index), np.arange(length, dtype=np.int32)[:, None]
             slots = np.where(place < counts[rows], numbered.indptr[rows] + place, numbered.nnz)
             entries.append(np.append(numbered.data, numbered.nnz).astype(np.int32)[slots])
-            columns.append(np.append(numbered.indices, 0).astype(np.int32)[slots])
+            columns.append(np.pad(numbered.indices, (0, 1)).astype(np.int32)[slots])
         order = np.argsort(np.argsort(group, kind="stable")).astype(np.int32) if len(lengths) > 1 else None
         return cls(entries, columns, order)  # type: ignore[arg-type]
 
