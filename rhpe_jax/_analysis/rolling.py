@@ -17,6 +17,7 @@ from jax.extend import core, source_info_util
 
 from rhpe_jax._analysis.definitions import kind
 from rhpe_jax._analysis.entrywise import PRIMITIVES
+from rhpe_jax._analysis.fingerprint import digest
 from rhpe_jax._analysis.walker import CALLS, equations, evaluate, inner_jaxprs, variables
 
 _LONG = 200  # Equations. A shorter function is left as it was written.
@@ -176,8 +177,7 @@ def _is_traced(value: Any) -> bool:
 
 def _is_same(a: Any, b: Any) -> bool:
     """Literals are compared by their bits, since 0 and -0 are equal numbers."""
-    are_literals = isinstance(a, core.Literal) and isinstance(b, core.Literal)
-    return a is b or (are_literals and np.asarray(a.val).tobytes() == np.asarray(b.val).tobytes())
+    return a is b or (isinstance(a, core.Literal) and isinstance(b, core.Literal) and digest(a.val) == digest(b.val))
 
 
 def _evaluated(equation: Any, *inputs: Array) -> list[Array]:

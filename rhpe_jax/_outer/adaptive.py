@@ -101,9 +101,10 @@ class AdaptiveRule:
         In a shorter scale the centre would pull the point off its path, so it comes nearer in proportion.
         But where the model is not exact, the pull on x is what brings it back from the edge of a domain.
         """
-        x = state.centre_x + jnp.fmax(1 - new.metric_x / old.metric_x, 0.0) * (point.x - state.centre_x)
-        y = state.centre_y + jnp.fmax(1 - new.metric_y / old.metric_y, 0.0) * (point.y - state.centre_y)
-        x = x if self.problem.structure.is_quadratic else state.centre_x
+        x, y = state.centre_x, state.centre_y
+        if self.problem.structure.is_quadratic:
+            x += jnp.fmax(1 - new.metric_x / old.metric_x, 0.0) * (point.x - x)
+        y += jnp.fmax(1 - new.metric_y / old.metric_y, 0.0) * (point.y - y)
         return state._replace(weight=jnp.zeros_like(state.weight), centre_x=x, centre_y=y)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
