@@ -167,17 +167,17 @@ def _before_it_rises(problem: Problem, point: Point, ahead: Array) -> Array:
     """On a tail such as softplus's the curvature all but vanishes, and puts the minimum absurdly far ahead."""
     if problem.structure.constant_hessian:
         return ahead
-
-    def is_far(ahead: Array) -> Array:
-        return jnp.any(ahead > _DRIFT * jnp.maximum(jnp.abs(point.x), 1.0))
+    box, near = problem.box, _DRIFT * jnp.maximum(jnp.abs(point.x), 1.0)
+    room = jnp.min(jnp.where(box.outward * point.gradient < 0, box.distance(point.x), jnp.inf), 0, initial=jnp.inf)
+    ahead = jnp.minimum(ahead, jnp.maximum(room, near))
 
     def shorten(old: tuple[Array, Array]) -> tuple[Array, Array]:
         # If each variable gains by its own move, a convex function gains by the mean of those moves.
-        x = problem.box.clip(point.x - jnp.sign(point.gradient) * old[0] / ahead.size)
+        x = box.clip(point.x - jnp.sign(point.gradient) * old[0] / ahead.size)
         rises = problem.objective(x) > point.value + epsilon(x) ** 0.5 * jnp.abs(point.value)
-        return (new := jnp.where(rises, old[0] / 10, old[0])), rises & is_far(new)
+        return (new := jnp.where(rises, old[0] / 10, old[0])), rises & jnp.any(new > near)
 
-    return while_loop(lambda state: state[1], shorten, alike((ahead, is_far(ahead)), point))[0]
+    return while_loop(lambda state: state[1], shorten, alike((ahead, jnp.any(ahead > near)), point))[0]
 
 
 def _span_in_rows(model: Model, point: Point, extent: Array, first: Array) -> Array:

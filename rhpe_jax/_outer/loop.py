@@ -26,7 +26,7 @@ from rhpe_jax._outer.methods import Certified, Method
 from rhpe_jax._outer.start import anchored, finite_start
 from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, StepRule
 from rhpe_jax._outer.warm import Progress, with_floor_of_start, without_stale_multipliers
-from rhpe_jax._verdict import audit, monitor, proofs
+from rhpe_jax._verdict import audit, farkas, monitor
 from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
 from rhpe_jax._verdict.stopping import Tolerances, assess, is_plainly_stationary, resolves_gap
@@ -283,7 +283,7 @@ def _result(plan: Plan, problem: Problem, rule: StepRule, state: State, toleranc
     status = count(jnp.where((status == Status.SOLVED) & ~holds, Status.STALLED, status))
     if state.is_late is not None:
         status = count(jnp.where((status == Status.MAX_STEPS) & state.is_late, Status.TIME_LIMIT, status))
-    proof = verdict.farkas, proofs.bound_forces(problem, point.x, verdict.farkas)
+    proof = verdict.farkas, farkas.bound_forces(problem, point.x, verdict.farkas)
     y, proven_y_bounds = choose(status == Status.INFEASIBLE, proof, (point.y, y_bounds))
     return Result(
         x=point.x,

@@ -13,7 +13,7 @@ from rhpe_jax._inner.subproblem import Iterate
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Residuals
 from rhpe_jax._measures.scales import Scales
-from rhpe_jax._verdict import convexity, proofs
+from rhpe_jax._verdict import convexity, farkas, rays
 from rhpe_jax._verdict.audit import Audit
 from rhpe_jax._verdict.proofs import Proof
 from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
@@ -71,6 +71,7 @@ class Monitor(NamedTuple):
     suspicion: Array  # RUNNING, or the status that will hold if a feasible point turns up.
     farkas: Array
     ray: Array
+    ray_origin: Array  # The way from here is tested as a ray once it is long.
     failed_audits: Array
     better_x: Array  # Where the last audit pointed.
     may_retry: Array
@@ -87,6 +88,7 @@ def unstarted(point: Point, may_retry: bool) -> Monitor:
         suspicion=count(RUNNING),
         farkas=jnp.zeros_like(point.y),
         ray=zeros,
+        ray_origin=point.x,
         failed_audits=count(),
         better_x=zeros,
         may_retry=jnp.array(may_retry),
@@ -96,12 +98,13 @@ def unstarted(point: Point, may_retry: bool) -> Monitor:
 def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
     assessment, suspicious = this.assessment, monitor.suspicion != RUNNING
     strict, rank = _standing(this, suspicious)
-    farkas, ray = _proofs(monitor, this)
-    infeasible, confirmed = farkas.holds & ~monitor.seen_feasible, suspicious & assessment.feasible
+    conflict, ray, ray_origin = _proofs(monitor, this)
+    infeasible, confirmed = conflict.holds & ~monitor.seen_feasible, suspicious & assessment.feasible
 
     witness = infeasible | (confirmed & (monitor.suspicion == Status.UNBOUNDED))
     better = ((rank <= monitor.best.rank) & (monitor.suspicion != Status.STALLED)) | witness
     best = choose(better, Candidate(this.trial, assessment.y_bounds, assessment.residuals, rank), monitor.best)
+    best = best._replace(rank=jnp.where(ray.holds & (best.rank < 0), jnp.inf, best.rank))  # A ray refutes it.
 
     progress = (strict < _PROGRESS * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))
     travelling = this.remeasured | ((this.moved | this.descended) & (best.rank >= 0))
@@ -114,7 +117,7 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
         (is_enough & this.may_stop, Status.SOLVED),
         (infeasible, Status.INFEASIBLE),
         (confirmed, monitor.suspicion),
-        (ray.holds & ~suspicious, Status.UNBOUNDED),
+        (ray.holds, Status.UNBOUNDED),
         ((idle >= limit) & monitor.may_retry & monitor.seen_feasible & ~suspicious & (best.rank > 0), AFTER_STALL),
         ((idle >= limit) | this.stuck, Status.STALLED),
         otherwise=RUNNING,
@@ -125,8 +128,9 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
         record=jnp.where(progress, jnp.minimum(strict, monitor.record), monitor.record),
         idle=idle,
         seen_feasible=monitor.seen_feasible | assessment.feasible,
-        farkas=farkas.vector,
+        farkas=conflict.vector,
         ray=jnp.where(suspicious, monitor.ray, ray.vector),
+        ray_origin=ray_origin,
     )
 
 
@@ -139,17 +143,21 @@ def _standing(this: Pass, suspicious: Array) -> tuple[Array, Array]:
     return strict, jnp.where(trusted & (assessment.error <= 1), -1 / jnp.maximum(strict, 1.0), worst)
 
 
-def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof]:
-    """Of infeasibility and of unboundedness, tried late or when the iterates outrun their scales."""
+def _proofs(monitor: Monitor, this: Pass) -> tuple[Proof, Proof, Array]:
+    """They are tried late, after a failed audit, or when the iterates outrun their scales."""
+    model, trial, scales, origin = this.model, this.trial, this.scales, monitor.ray_origin
+
+    def tried() -> tuple[Proof, Proof, Array]:
+        way = jnp.where(monitor.suspicion == RUNNING, trial.x - origin, 0.0)
+        return (
+            farkas.infeasibility(model, trial, scales, this.assessment.strict),
+            rays.unboundedness(model, trial, way, scales),
+            jnp.where(rays.has_run_away(way, scales), trial.x, origin),
+        )
+
     outrunning = this.remeasured & this.assessment.stale_scales & (this.number > 0)
-    return when(
-        (this.number >= _FIRST_DIAGNOSIS) | outrunning,
-        lambda: (
-            proofs.infeasibility(this.model, this.trial, this.scales, this.assessment.strict),
-            proofs.unboundedness(this.model, this.trial, this.step, this.scales),
-        ),
-        (Proof(jnp.array(False), monitor.farkas), Proof(jnp.array(False), monitor.ray)),
-    )
+    untried = Proof(jnp.array(False), monitor.farkas), Proof(jnp.array(False), monitor.ray), origin
+    return when((this.number >= _FIRST_DIAGNOSIS) | outrunning | (monitor.failed_audits > 0), tried, untried)
 
 
 def _is_convex(this: Pass) -> Array:

@@ -90,7 +90,9 @@ def assess(model: Model, point: Point, scales: Scales, tolerances: Tolerances) -
 
     strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), scales._replace(row=_MARGIN * scales.row))
     complementarity = _complementarity(model.problem, found)
-    gap = jnp.maximum(jnp.sum(complementarity), _duality_gap(point, found, terms, tolerances))
+    # A slack counts only up to `far`. Beyond that it may be as large as its terms.
+    uncounted = jnp.where(point.rows == -model.problem.far, point.y * terms.rows, 0.0)
+    gap = jnp.maximum(total(complementarity, uncounted), _duality_gap(point, found, terms, tolerances))
     return Assessment(
         error=found.error(allowance(tolerances.relative, scales), gap),
         strict_error=found.error(strict, gap),
@@ -107,8 +109,7 @@ def _terms(model: Model, point: Point, found: Conditions) -> _Terms:
     # |x| has no floor here: near the edge of x log x, the Hessian times any floor would excuse any gradient.
     size, multipliers = jnp.abs(point.x), jnp.abs(point.y)
     rows = model.problem.cones.pooled(model.jacobian.row_sizes(size))
-    # A slack counts only up to `far`, so larger terms would excuse any slack.
-    gap = total(multipliers * jnp.minimum(rows, model.problem.far), jnp.abs(found.y_bounds) * size)
+    gap = total(multipliers * rows, jnp.abs(found.y_bounds) * size)
     return _Terms(model.jacobian.column_sizes(multipliers), model.hessian.sizes(size), rows, gap)
 
 

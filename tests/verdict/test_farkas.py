@@ -4,7 +4,7 @@ import pytest
 
 from rhpe_jax._measures.residuals import rough_allowance
 from rhpe_jax._measures.scales import unmeasured
-from rhpe_jax._verdict import proofs
+from rhpe_jax._verdict import farkas
 from tests.helpers import flattened
 
 
@@ -16,6 +16,6 @@ def test_two_rows_conflict_only_if_they_cross_however_slack_one_is(start, half_w
     def holds(x):
         problem, model_at, _ = flattened(jnp.sum, lambda x: jnp.append(x, -x) - half_width, x)
         scales = unmeasured(point := problem.evaluate(x, jnp.ones(2)))
-        return proofs.infeasibility(model_at(x, scales.length), point, scales, rough_allowance(scales)).holds
+        return farkas.infeasibility(model_at(x, scales.length), point, scales, rough_allowance(scales)).holds
 
     assert holds(jnp.array([start])) == expected

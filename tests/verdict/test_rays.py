@@ -8,7 +8,8 @@ import pytest
 from rhpe_jax import Status, solve
 from rhpe_jax._measures.scales import measure, unmeasured
 from rhpe_jax._verdict.audit import audit, is_needed
-from rhpe_jax._verdict.proofs import _test_ray, unboundedness
+from rhpe_jax._verdict.rays import _test_ray, unboundedness
+from rhpe_jax._verdict.stopping import assess
 from tests.helpers import flattened
 
 
@@ -118,3 +119,22 @@ def test_an_entry_that_is_lost_in_the_rows_round_off_makes_no_ray():
 
     assert not holds(jnp.array([5e-14, 1, 1]), 1.0)
     assert holds(jnp.array([1e-6, 1, 1]), 0.0)
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e4, 1e7])
+def test_slight_curvature_beside_a_stiff_sum_of_squares_stops_a_ray(stiffness):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+
+    def status(slight):
+        factor = np.array([[stiffness], [1], [slight]]) * turn
+        return solve(lambda x, F: jnp.sum((F @ x) ** 2) - turn[2] @ x, None, np.ones(3), (factor,)).status
+
+    assert status(0.0) == Status.UNBOUNDED
+    assert all(status(slight) != Status.UNBOUNDED for slight in stiffness * np.logspace(-14, -4, 21))
+
+
+def test_a_multiplier_on_a_row_that_is_too_slack_to_measure_opens_the_gap(float32):
+    problem, model_at, controls = flattened(linear, floor, np.zeros(1), (1.0,))
+    point = problem.evaluate(jnp.full(1, 1e25), jnp.ones(1))
+    model = model_at(point.x, point.x)
+    assert assess(model, point, measure(model, point, unmeasured(point)), controls.tolerances).gap >= 0.99e25

@@ -27,14 +27,26 @@ def test_planted_problems(kind, seed, outcome, decades, degenerate):
 @pytest.mark.parametrize("outcome", ["INFEASIBLE", "UNBOUNDED"])
 def test_most_impossible_problems_get_their_proof(kind, outcome):
     problems = [planted.plant(seed, kind, outcome, 6) for seed in range(40)]
-    assert sum(planted.judge(problem, planted.solve(problem)) == "right" for problem in problems) >= 35
+    assert sum(planted.judge(problem, planted.solve(problem)) == "right" for problem in problems) >= 37
 
 
 @pytest.mark.parametrize("dtype", robustness.DISGUISES)
 def test_no_wrong_verdict_in_either_precision(dtype):
     for outcome in planted.OUTCOMES:
         found = robustness.verdicts(planted, robustness.planted_problems(dtype, outcome, seeds=5, first_seed=0))
-        assert not found["wrong"] and found["right"] >= (0.9 if outcome == "SOLVED" else 0.7) * found.total()
+        assert not found["wrong"] and found["right"] >= 0.95 * found.total()
+
+
+@pytest.mark.parametrize("dtype", robustness.DISGUISES)
+@pytest.mark.parametrize("kind", ["quadratic", "rotated"])
+def test_a_ray_is_found_beside_curvature_of_any_size(kind, dtype):
+    problems = (planted.plant(seed, kind, "UNBOUNDED", 0, seed % 2, dtype) for seed in range(200))
+    assert robustness.verdicts(planted, problems)["right"] >= 194
+
+
+def test_a_flat_tail_that_a_bound_cuts_off_sets_no_scale():
+    problem = planted.plant(503, "sharp", "SOLVED", 3, True, np.float32)
+    assert planted.judge(problem, planted.solve(problem)) == "right"
 
 
 def test_a_point_where_softened_kinks_meet_is_not_taken_for_the_answer():
