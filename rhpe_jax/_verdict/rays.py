@@ -34,7 +34,7 @@ class _Projection(NamedTuple):
 class _Test(NamedTuple):
     tries: Array
     passed: Array
-    was_clear: Array  # Whether the nearest slope stood clear of round-off.
+    is_steady: Array  # Whether two roundings agreed on the nearest slope of f.
 
 
 def has_run_away(way: Array, scales: Scales) -> Array:
@@ -100,7 +100,7 @@ def _straightened(model: Model, point: Point, way: Array, binding: Array, scales
     free = jnp.zeros(way.shape, bool), jnp.zeros(y.shape, bool)
     first = _Projection(way / largest(way / lengths), *free, count(_PROJECTIONS))
     ray = while_loop(lambda old: old.remaining > 0, project, first).ray
-    return ray / largest(ray)
+    return jnp.where(problem.box.blocks(ray), 0.0, ray / largest(ray))
 
 
 def _test_ray(model: Model, point: Point, ray: Array, binding: Array, scales: Scales) -> Proof:
@@ -114,6 +114,7 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array, scales: Sc
     # An entry that is lost in the rows' round-off could be all that makes f fall.
     lost = tolerance**0.75 * largest(ray / scales.first_length) * scales.first_length
     falls &= slope < -inner(jnp.abs(point.gradient), jnp.where(ray != 0, lost, 0.0))
+    is_clear = slope < -noise
     allowed = tolerance * problem.cones.pooled(model.jacobian.row_sizes(jnp.abs(ray)))
 
     # The slope of a convex function only grows along a ray, so the slopes far out speak for all of it.
@@ -121,26 +122,27 @@ def _test_ray(model: Model, point: Point, ray: Array, binding: Array, scales: Sc
         lap, place = lax.div(old.tries, count(len(_DISTANCES))), lax.rem(old.tries, count(len(_DISTANCES)))
         stretch = jnp.sqrt(1 + lap.astype(ray.dtype) / 3)
         distance = jnp.minimum(stretch * travelled * jnp.asarray(_DISTANCES, ray.dtype)[place], horizon)
-        slopes, blur = _slopes_along(problem, start, ray, distance, stretch)
+        slopes, blur, agree = _slopes_along(problem, start, ray, distance, stretch)
+        squared = 16 * epsilon(ray) * blur  # The round-off of a sum of squares, along a ray on which it is flat.
+        is_steady = jnp.where(place == 0, agree[0] & (squared[0] < -0.25 * slope), old.is_steady)
+        blur = jnp.where(agree | (is_steady & ~is_clear), squared, blur)
         # The slope must stand clear of round-off, until that has grown enough to hide a slope that was clear at first.
-        is_blurred = blur[0] > -0.25 * slope
-        was_clear = jnp.where(place == 0, ~is_blurred | (slope < -noise), old.was_clear)
-        hidden = (place > 0) & is_blurred & was_clear
+        hidden = (place > 0) & (blur[0] > -0.25 * slope) & (is_clear | is_steady)
         doubt = jnp.where(hidden, -blur[0], jnp.minimum(blur[0], noise))
         # Each doubling of the distance must gain as much as it does here: true of -log(x), but not of 1 / x.
         still_falls = slopes[0] + doubt < 0.5 * slope * travelled / (travelled + distance)
         tightening = jnp.where(binding & (lap == 0), jnp.abs(problem.project_dual(slopes[1:])) - blur[1:], 0.0)
-        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed), was_clear)
+        return _Test(old.tries + 1, still_falls & jnp.all(tightening <= allowed), is_steady)
 
     first = alike(_Test(count(), falls, falls), ray)
     return Proof(while_loop(lambda old: old.passed & (old.tries < _LAPS * len(_DISTANCES)), test, first).passed, ray)
 
 
-def _slopes_along(problem: Problem, x: Array, ray: Array, distance: Array, stretch: Array) -> tuple[Array, Array]:
-    """The slopes of f and the rows at a distance, and their round-off, judged by a ray that nothing cancels on.
+def _slopes_along(problem: Problem, x: Array, ray: Array, distance: Array, stretch: Array) -> tuple[Array, ...]:
+    """The slopes of f and the rows at a distance, their round-off, and whether a second rounding agrees with them.
 
-    That misses terms which cancel within one variable's slope. But they round differently for each `stretch`.
-    And it overstates the round-off of a sum of squares, which is itself squared. A second sample shows that.
+    Round-off is judged by a ray that nothing cancels on. That misses terms which cancel within one variable's slope.
+    But they round differently for each `stretch`.
     """
 
     def slopes(direction: Array, stretch: Array) -> Array:
@@ -152,5 +154,5 @@ def _slopes_along(problem: Problem, x: Array, ray: Array, distance: Array, stret
     scrambled = ray * scramble(ray)
     directions = ray, (1 + _AGREEMENT / 10) * ray, jnp.where(problem.box.blocks(scrambled), -scrambled, scrambled)
     true, again, other = jax.vmap(slopes)(jnp.stack(directions), jnp.stack([stretch, 1.3 * stretch, stretch]))
-    share = jnp.where(jnp.abs(true - again) < _AGREEMENT * jnp.abs(true), 16 * epsilon(x), 1.0)
-    return true, 4 * epsilon(x) * share * finite_or(jnp.abs(other), 0.0)
+    blur = 4 * epsilon(x) * finite_or(jnp.abs(other), 0.0)
+    return true, blur, jnp.abs(true - again) < _AGREEMENT * jnp.abs(true)
