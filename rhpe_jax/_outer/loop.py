@@ -29,7 +29,7 @@ from rhpe_jax._outer.warm import Progress, with_floor_of_start, without_stale_mu
 from rhpe_jax._verdict import audit, farkas, monitor
 from rhpe_jax._verdict.monitor import Monitor, Pass
 from rhpe_jax._verdict.status import AFTER_AUDIT, AFTER_STALL, RUNNING, UNSTARTED, Status
-from rhpe_jax._verdict.stopping import Tolerances, assess, is_plainly_stationary, resolves_gap
+from rhpe_jax._verdict.stopping import Tolerances, assess, is_plainly_stationary
 
 SKIPPED = -1  # As `max_steps`, for a solve whose result will not be used.
 _FOLDED_BOUNDS = 4096  # XLA would compute with constant bounds while it compiles, which is slow for more than this.
@@ -277,8 +277,7 @@ def _unstarted(plan: Plan, rule: StepRule, controls: Controls, deadline: Array |
 
 def _result(plan: Plan, problem: Problem, rule: StepRule, state: State, tolerances: Tolerances) -> Result:
     verdict, status = state.monitor, monitor.final_status(state.monitor)
-    point, y_bounds, residuals, _ = verdict.best
-    holds = resolves_gap(point, tolerances)
+    point, y_bounds, residuals, holds, _ = verdict.best
     holds &= is_plainly_stationary(point, residuals, tolerances) if plan.could_lift_more else True
     status = count(jnp.where((status == Status.SOLVED) & ~holds, Status.STALLED, status))
     if state.is_late is not None:

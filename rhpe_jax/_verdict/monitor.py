@@ -59,6 +59,7 @@ class Candidate(NamedTuple):
     point: Point
     y_bounds: Array
     residuals: Residuals
+    is_resolved: Array
     rank: Array  # Negative if within the tolerances, and -1 if within the strict ones.
 
 
@@ -81,7 +82,7 @@ def unstarted(point: Point, may_retry: bool) -> Monitor:
     zeros, unknown = jnp.zeros_like(point.x), jnp.full_like(point.value, jnp.inf)
     return Monitor(
         status=count(UNSTARTED),
-        best=Candidate(point, zeros, Residuals(unknown, unknown, unknown), unknown),
+        best=Candidate(point, zeros, Residuals(unknown, unknown, unknown), jnp.array(False), unknown),
         record=unknown,
         idle=jnp.zeros_like(unknown),
         seen_feasible=jnp.array(False),
@@ -103,7 +104,8 @@ def update(monitor: Monitor, this: Pass, patience: int) -> Monitor:
 
     witness = infeasible | (confirmed & (monitor.suspicion == Status.UNBOUNDED))
     better = ((rank <= monitor.best.rank) & (monitor.suspicion != Status.STALLED)) | witness
-    best = choose(better, Candidate(this.trial, assessment.y_bounds, assessment.residuals, rank), monitor.best)
+    candidate = Candidate(this.trial, assessment.y_bounds, assessment.residuals, assessment.is_resolved, rank)
+    best = choose(better, candidate, monitor.best)
     best = best._replace(rank=jnp.where(ray.holds & (best.rank < 0), jnp.inf, best.rank))  # A ray refutes it.
 
     progress = (strict < _PROGRESS * monitor.record) | ((rank > 0) & (rank < monitor.best.rank / 2))

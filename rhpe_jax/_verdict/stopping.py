@@ -44,6 +44,7 @@ class Assessment(NamedTuple):
     strict_error: Array  # The goal: tighter where the promise is generous, so it may be out of reach.
     strict: Allowance
     feasible: Array
+    is_resolved: Array
     y_bounds: Array
     residuals: Residuals
     gap: Array  # The greater of the complementarity's sum and the duality gap.
@@ -90,14 +91,13 @@ def assess(model: Model, point: Point, scales: Scales, tolerances: Tolerances) -
 
     strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), scales._replace(row=_MARGIN * scales.row))
     complementarity = _complementarity(model.problem, found)
-    # A slack counts only up to `far`. Beyond that it may be as large as its terms.
-    uncounted = jnp.where(point.rows == -model.problem.far, point.y * terms.rows, 0.0)
-    gap = jnp.maximum(total(complementarity, uncounted), _duality_gap(point, found, terms, tolerances))
+    gap = jnp.maximum(_total_product(model.problem, point, found, terms), _duality_gap(point, found, terms, tolerances))
     return Assessment(
         error=found.error(allowance(tolerances.relative, scales), gap),
         strict_error=found.error(strict, gap),
         strict=strict,
         feasible=_is_feasible(model.problem, point, scales, terms, caps, tolerances.own),
+        is_resolved=_is_resolved(point, terms, tolerances),
         y_bounds=found.y_bounds,
         residuals=Residuals(largest(found.stationarity), largest(found.violations), largest(complementarity)),
         gap=gap,
@@ -152,6 +152,16 @@ def _complementarity(problem: Problem, found: Conditions) -> Array:
     return jnp.where(counted, jnp.abs(found.products), 0.0)
 
 
+def _total_product(problem: Problem, point: Point, found: Conditions, terms: _Terms) -> Array:
+    """The complementarity's sum. Each row's round-off counts once: thousands of them do not add up to a gap."""
+    products, effect = _complementarity(problem, found), jnp.abs(point.y) * terms.rows
+    # A slack counts only up to `far`. Beyond that it may be as large as its terms.
+    beyond = jnp.where(
+        point.rows == -problem.far, effect, -jnp.minimum(products[: effect.size], epsilon(effect) * effect)
+    )
+    return jnp.maximum(total(products, beyond), largest(products))
+
+
 def _duality_gap(point: Point, found: Conditions, terms: _Terms, tolerances: Tolerances) -> Array:
     """Less what the relative tolerance allows."""
     gap = jnp.abs(total(point.x * found.stationarity, found.products))
@@ -163,10 +173,14 @@ def is_plainly_stationary(point: Point, residuals: Residuals, tolerances: Tolera
     return residuals.stationarity <= jnp.sqrt(tolerances.own) * (1 + largest(point.gradient))
 
 
-def resolves_gap(point: Point, tolerances: Tolerances) -> Array:
-    """False if rounding the primal and dual values would alone open a duality gap beyond the tolerances."""
-    terms = inner(jnp.abs(point.gradient), jnp.abs(point.x))
-    return epsilon(terms) * terms <= tolerances.absolute + tolerances.relative * terms
+def _is_resolved(point: Point, terms: _Terms, tolerances: Tolerances) -> Array:
+    """False if round-off alone could take the duality gap or a residual beyond the tolerances, however small it came out.
+
+    Two terms that cancel each round by a quarter of epsilon times their total.
+    """
+    noise, values = epsilon(point.x), inner(jnp.abs(point.gradient), jnp.abs(point.x))
+    worst = jnp.maximum(largest(terms.reactions, terms.rows * (point.y != 0)) / 4, values)
+    return noise * worst <= tolerances.absolute + tolerances.relative * worst
 
 
 def _is_feasible(problem: Problem, point: Point, scales: Scales, terms: _Terms, caps: _Caps, own: Array) -> Array:

@@ -141,3 +141,17 @@ def test_mixed_dtypes():
     for sol in (narrow_start, narrow_objective):
         assert sol.success and sol.x.dtype == sol.y.dtype == jnp.float32
         assert_allclose(sol.x, HALF, atol=1e-4)
+
+
+def test_the_round_off_of_many_rows_does_not_add_up_to_a_gap():
+    t = np.linspace(0, 1, 400)  # A convex fit to concave data is a line, and every row is active.
+    target, line = np.sqrt(t), np.polyval(np.polyfit(t, np.sqrt(t), 1), t)
+    sol = rhpe.solve(lambda x: jnp.sum((x - target) ** 2), lambda x: -jnp.diff(x, 2), 0 * t, atol=2e-12, rtol=0)
+    assert sol.status == Status.SOLVED and max(sol.residuals) <= 2e-12 and abs(sol.x - line).max() < 1e-10
+
+
+def test_a_tolerance_below_the_round_off_of_the_forces_is_not_claimed():
+    rows = np.array([[1.0, 1.0], [1.0, 1 + 2.0**-20]])  # Their multipliers are about a million, and cancel.
+    problem = (lambda x: x[1] + x @ x, None, np.ones(2))
+    loose, tight = (rhpe.solve(*problem, eq=lambda x: rows @ x, atol=atol, rtol=0) for atol in (1e-8, 1e-11))
+    assert loose.status == Status.SOLVED and tight.status == Status.STALLED
