@@ -20,6 +20,8 @@ from rhpe_jax._linalg.model import Model
 from rhpe_jax._measures.residuals import Allowance
 from rhpe_jax._measures.scales import Scales
 
+_ROUNDINGS = 30  # Of a cone's largest eigenvalue, in its smallest.
+
 
 class Step(NamedTuple):
     direction: Direction
@@ -51,10 +53,12 @@ def predicted_and_corrected(
     none = Errors(jnp.zeros_like(now), jnp.zeros_like(now))
     is_checked = iterate.steps + request.steps_so_far >= PARAMETERS.unchecked_steps
     allowed = PARAMETERS.refined_share * jnp.maximum(now * pair_count(problem), allowance.gap)
+    least = _resolved_barrier(problem, iterate, allowance) if problem.cones.is_turned.any() else None
 
     def targets_at(mu: Array) -> Targets:
         mu = jnp.maximum(mu, jnp.minimum(now, epsilon(mu) ** 2 * scales.value))  # Or it could underflow.
-        return Targets(mu * system.scaling.centre, mu + jnp.zeros_like(system.slack), jnp.zeros_like(point.y))
+        by_row = mu if least is None else jnp.maximum(mu, least)
+        return Targets(by_row * system.scaling.centre, mu + jnp.zeros_like(system.slack), jnp.zeros_like(point.y))
 
     def corrected(predictor: Step) -> Targets:
         (direction, length, dual_length), closing = predictor, -problem.box.outward * predictor.direction.x
@@ -93,6 +97,14 @@ def predicted_and_corrected(
     last = while_loop(unfinished, solve, first)
     lengths = choose(last.number == 1, last.step[1:], _taken(problem, last.step)[1:])
     return Step(last.step.direction, *lengths), last.errors, last.number == 1
+
+
+def _resolved_barrier(problem: Problem, iterate: Iterate, allowance: Allowance) -> Array:
+    """The least mu at which round-off leaves each cone its smallest eigenvalues, if the duality gap can afford it."""
+    cones = problem.cones
+    sizes = cones.is_turned * cones.pooled(jnp.abs(iterate.point.y)) * cones.pooled(jnp.abs(iterate.slacks))
+    affordable = 2 / 3 * PARAMETERS.good_enough * allowance.gap / total(sizes * cones.identity.astype(sizes.dtype) ** 2)
+    return jnp.fmin(_ROUNDINGS * epsilon(sizes), affordable) * sizes
 
 
 def _longest(problem: Problem, system: NewtonSystem, iterate: Iterate, direction: Direction) -> Step:

@@ -129,6 +129,7 @@ class QuasiDefinite:
 
     alone: LinearMap
     with_rows: Callable[[Array, Array], tuple[Array, Array]]  # From the force and the rows' residuals, dx and dy.
+    is_soft: Array | None = None  # The rows whose weights it holds only roughly. Their dy follows from dx.
 
     def __call__(self, force: Array) -> Array:
         return self.alone(force)
@@ -153,7 +154,10 @@ def saddle_solver(
         if isinstance(solve, QuasiDefinite):
             force = jnp.where(held, 0.0, -slope - jacobian.transposed_times(multipliers, dj))
             x, y = solve.with_rows(force, residuals)
-            return Response(x := jnp.where(held, 0.0, x), jacobian.times(x, dj), y)
+            rows = jacobian.times(x := jnp.where(held, 0.0, x), dj)
+            if solve.is_soft is not None:
+                y = jnp.where(solve.is_soft, values * (residuals + basis.into(rows)), y)
+            return Response(x, rows, y)
         slope += jacobian.transposed_times(multipliers + basis.out_of(values * residuals), dj)
         rows = jacobian.times(x := jnp.where(held, 0.0, -solve(jnp.where(held, 0.0, slope))), dj)
         return Response(x, rows, values * (residuals + basis.into(rows)))

@@ -116,13 +116,13 @@ def _lagrangian_size(model: Model, point: Point, by_variable: Array) -> Array:
     return total(by_variable, jnp.abs(point.y * model.problem.project_dual(point.rows))) / by_variable.size
 
 
-def measure(model: Model, point: Point, old: Scales) -> Scales:
+def measure(model: Model, point: Point, old: Scales, is_guess: Array | bool = False) -> Scales:
     """Takes each length as the shortest over which the variable matters to a row, the box or the objective."""
     extent, first = jnp.maximum(old.extent(point.x), old.least_length), ~old.measured
     objective = _Objective.of(model, point)
     width = _positive_or(model.problem.box.width, jnp.inf)
 
-    span = jnp.minimum(_span_in_rows(model, point, extent, first), width)
+    span = jnp.minimum(_span_in_rows(model, point, extent, first, is_guess), width)
     # The start may be 0 or arbitrary, so the first measure looks as far as the problem lets x go.
     ahead = jnp.where(first, finite_or(jnp.fmin(span, objective.slope / objective.curvature), 0.0), 0.0)
     value = _value(model, point, objective, jnp.maximum(extent, _before_it_rises(model.problem, point, ahead)), old)
@@ -180,11 +180,16 @@ def _before_it_rises(problem: Problem, point: Point, ahead: Array) -> Array:
     return while_loop(lambda state: state[1], shorten, alike((ahead, jnp.any(ahead > near)), point))[0]
 
 
-def _span_in_rows(model: Model, point: Point, extent: Array, first: Array) -> Array:
-    """How far each variable can go before it changes its rows by their own size."""
-    terms = model.problem.cones.pooled(jnp.abs(point.rows) + model.jacobian.row_sizes(extent))
-    dust = _DUST * first * model.jacobian.row_sizes(jnp.ones_like(extent))
-    weights = jnp.where((terms > dust) & (terms < model.problem.far), 1 / terms, 0.0)
+def _span_in_rows(model: Model, point: Point, extent: Array, first: Array, is_guess: Array | bool) -> Array:
+    """How far each variable can go before it changes its rows by their own size.
+
+    A row with no constant is only as large as x. That says nothing if x is a guess, which may be 0 or tiny.
+    """
+    pooled, jacobian = model.problem.cones.pooled, model.jacobian
+    terms = pooled(jnp.abs(point.rows) + jacobian.row_sizes(extent))
+    constants = pooled(jnp.abs(point.rows - jacobian.times(point.x))) - _DRIFT * epsilon(terms) * terms
+    has_size = jnp.where(is_guess, constants, terms) > _DUST * first * jacobian.row_sizes(jnp.ones_like(extent))
+    weights = jnp.where(has_size & (terms < model.problem.far), 1 / terms, 0.0)
     crowd = jnp.maximum(1.0, jnp.sum(weights > 0) / extent.size).astype(extent.dtype)
     return crowd / (model.jacobian.column_sizes(weights) + jnp.sqrt(crowd * model.row_hessian_diagonal(weights)))
 

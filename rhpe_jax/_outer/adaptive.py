@@ -48,7 +48,7 @@ class AdaptiveState(NamedTuple):
     damping: Array | None  # None if the objective's model is exact.
     model_solves: Array  # Since the centre last moved.
     polish_from: Array
-    polished_error: Array  # After the last B-step, if it took active-set steps.
+    error_to_beat: Array  # Or the polish ends.
 
 
 class AdaptiveRule:
@@ -81,7 +81,7 @@ class AdaptiveRule:
             damping=None if self.problem.structure.constant_hessian else jnp.zeros_like(point.x),
             model_solves=count(),
             polish_from=PARAMETERS.polish_from * one,
-            polished_error=jnp.inf * one,
+            error_to_beat=jnp.inf * one,
         )
 
     def saved(self, state: AdaptiveState) -> Array:
@@ -233,7 +233,8 @@ class AdaptiveRule:
         later = jnp.where(ripe, PARAMETERS.polish_retry * jnp.minimum(merit, state.polish_from), state.polish_from)
         proving = (b_step.solution.exit == Exit.SOLVED) & _nears_proof(point, assessment.y_bounds, scales)
         phase = first_that_holds((proving, Phase.FARKAS), (ripe, Phase.ACTIVE_SET), otherwise=state.phase)
-        return state._replace(phase=phase, polish_from=later)
+        to_beat = jnp.where(proving, jnp.inf, assessment.strict_error)
+        return state._replace(phase=phase, polish_from=later, error_to_beat=to_beat)
 
     def certificates(self, state: AdaptiveState, last: Point, best: Point, y_bounds: Array) -> list[Certificate]:
         triple = certificate.with_box(self.problem, best, self.problem.cones.project(best.rows) - best.rows, y_bounds)
@@ -250,11 +251,11 @@ def _after_active_set(state: AdaptiveState, b_step: BStep) -> AdaptiveState:
     """The polish goes on while each pass cuts its error fast."""
     assessment, accepted, interior = b_step.assessment, b_step.trial.accepted, state.interior
     error = jnp.where(state.phase == Phase.FARKAS, assessment.residuals.stationarity, assessment.strict_error)
-    going_well = accepted & (error < state.polished_error / 4)
+    going_well = accepted & (error < state.error_to_beat)
     is_stale = accepted & (interior.phase != Phase.RESUMED)
     return state._replace(
         phase=jnp.where(going_well, state.phase, interior.phase),
-        polished_error=jnp.where(going_well, error, jnp.inf),
+        error_to_beat=error / 4,
         interior=interior._replace(bound_multipliers=jnp.where(is_stale, 0.0, interior.bound_multipliers)),
     )
 

@@ -171,8 +171,9 @@ def _measured(model: Model, state: State, controls: Controls, rule: StepRule) ->
 
     def measured() -> Scales:
         cold = with_floor_of_start(model, controls.x, controls.y, state.scales) if adapts else state.scales
-        new = measure(model, point, choose(is_warm, cold, state.scales))
-        return when(first & ~is_warm, lambda: balanced(model, point, new), new) if rule.retries else new
+        is_guess = first & ~is_warm & rule.retries
+        new = measure(model, point, choose(is_warm, cold, state.scales), is_guess)
+        return when(is_guess, lambda: balanced(model, point, new), new) if rule.retries else new
 
     scales = when(state.stale_scales, measured, state.scales)
     kept = choose(is_warm, without_stale_multipliers(model, point, scales), point) if adapts else point

@@ -29,7 +29,7 @@ class Warm(NamedTuple):
 def with_floor_of_start(model: Model, x: Array, y: Array, scales: Scales) -> Scales:
     """At an answer many rows are tight and many variables 0, which hides their scales. The user's start shows them."""
     cold = model.problem.evaluate(model.problem.box.clip(x), y)
-    return scales._replace(floor=jnp.where(cold.is_finite, measure(model, cold, unmeasured(cold)).floor, 0.0))
+    return scales._replace(floor=jnp.where(cold.is_finite, measure(model, cold, unmeasured(cold), True).floor, 0.0))
 
 
 def without_stale_multipliers(model: Model, point: Point, scales: Scales) -> Point:

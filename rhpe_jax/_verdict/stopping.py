@@ -174,7 +174,7 @@ def is_plainly_stationary(point: Point, residuals: Residuals, tolerances: Tolera
 
 
 def _is_resolved(point: Point, terms: _Terms, tolerances: Tolerances) -> Array:
-    """False if round-off alone could take the duality gap or a residual beyond the tolerances, however small it came out.
+    """False if round-off alone could take the duality gap or a residual beyond the tolerances.
 
     Two terms that cancel each round by a quarter of epsilon times their total.
     """

@@ -226,5 +226,5 @@ class SparseModel:
             )
         values, stretches = long.split(weights)
         return long.in_basis(
-            weights.basis, factorisation.solver(System(hessian, diagonal, matrix, values, prepared, stretches))
+            weights, factorisation.solver(System(hessian, diagonal, matrix, values, prepared, stretches))
         )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from rhpe_jax._core.arrays import LinearMap, epsilon, tiny
-from rhpe_jax._core.cones.product import Basis, Cones, Weights
+from rhpe_jax._core.cones.product import Cones, Weights
 from rhpe_jax._core.cones.second_order import SecondOrder
 from rhpe_jax._linalg.model import QuasiDefinite
 from rhpe_jax._linalg.sparse.matrix import put, take
@@ -50,8 +50,10 @@ class LongCones(NamedTuple):
         stretches = Stretches(self, vectors, 1 / jnp.maximum(own / common, least) - 1)
         return put(weights.values, self.rows, take(common, self.owners)), stretches
 
-    def in_basis(self, basis: Basis, solver: Any) -> QuasiDefinite:
+    def in_basis(self, weights: Weights, solver: Any) -> QuasiDefinite:
         """From a solver in which the long cones' rows are not turned."""
+        (values, basis), cones = weights, weights.basis.cones
+        is_soft = are_long(cones) & (values < epsilon(values) ** 0.5 * cones.pooled(values))
 
         def turned(turn: LinearMap, values: Array) -> Array:
             return put(values, self.rows, take(turn(values), self.rows))
@@ -60,7 +62,7 @@ class LongCones(NamedTuple):
             x, y = solver.with_rows(force, turned(basis.out_of, residuals))
             return x, turned(basis.into, y)
 
-        return QuasiDefinite(solver.alone, with_rows)
+        return QuasiDefinite(solver.alone, with_rows, is_soft)
 
 
 class Stretches(NamedTuple):
