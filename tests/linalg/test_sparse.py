@@ -184,3 +184,18 @@ def test_the_size_of_the_program_and_of_its_workspace(without_interpreter):
 def test_a_problem_with_no_sparsity_is_refused_with_the_cure():
     with pytest.raises(ValueError, match=r'too large for the sparse.*limit.*linear_solver="cg"'):
         rhpe.solve(jax.nn.logsumexp, None, np.zeros(50_000), method=SPARSE)
+
+
+@pytest.mark.parametrize("size", [1.0, 10.0])
+def test_a_long_rotated_cone_takes_as_few_steps_as_with_a_dense_factor(size):
+    def least_square(target, method):  # As CVXPY states t >= |u - target|^2.
+        def cone(x):
+            return rhpe.Cone.second_order(x[0] + 1, jnp.append(x[0] - 1, 2 * (x[1:] - target)))
+
+        lower = np.append(-np.inf, 0 * TARGET)
+        return rhpe.solve(lambda x: x[0], cone, np.zeros(lower.size), bounds=(lower, None), method=method)
+
+    sol, dense = (least_square(size * TARGET, way) for way in (SPARSE, rhpe.Adaptive("dense")))
+    assert sol.success and sol.structure.factorisation == "general"
+    assert_allclose(sol.value, np.sum(np.minimum(size * TARGET, 0) ** 2), rtol=1e-7)
+    assert sol.stats.newton_steps <= 1.2 * dense.stats.newton_steps

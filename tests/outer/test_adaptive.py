@@ -92,16 +92,23 @@ def standard_form(rng):
 
 
 @jax.jit
-def linear_program(A, b, c, atol=1e-8, rtol=1e-8):
+def linear_program(A, b, c, atol=1e-8, rtol=1e-8, start=0.0):
     return rhpe.solve(
-        lambda x: c @ x, None, np.zeros(60), eq=lambda x: A @ x - b, bounds=(0, None), atol=atol, rtol=rtol
+        lambda x: c @ x,
+        None,
+        start * np.linspace(1, 2, 60),
+        eq=lambda x: A @ x - b,
+        bounds=(0, None),
+        atol=atol,
+        rtol=rtol,
     )
 
 
-def test_linear_programs_far_from_the_start_take_few_steps():
+@pytest.mark.parametrize("start", [0.0, 1e-9, 1e-4])
+def test_linear_programs_far_from_the_start_take_few_steps(start):
     steps = []
     for *data, value in (standard_form(np.random.default_rng(seed)) for seed in range(20)):
-        sol = linear_program(*data, 1e-8, 1e-8)
+        sol = linear_program(*data, 1e-8, 1e-8, start)
         assert sol.success and abs(sol.value - value) <= 1e-7 * abs(value)
         steps.append(int(sol.stats.newton_steps))
     assert np.median(steps) <= 25 and max(steps) <= 40

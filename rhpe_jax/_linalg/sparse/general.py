@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import appended, epsilon, largest
 from rhpe_jax._core.control_flow import alike, while_loop
@@ -30,6 +31,7 @@ from rhpe_jax._linalg.sparse.system import GROWTH, System
 
 MOST_OPERATIONS = 2e11  # For one factorisation, which then takes about ten seconds.
 _REFINEMENTS = 6
+_SHORT = 16  # Entries in a row.
 _ITERATIONS, _TOLERANCE, _CONVEXITY_ITERATIONS = 2000, 1e-2, 20
 
 
@@ -53,9 +55,13 @@ def _symmetric(links: np.ndarray, order: int) -> sparse.csr_array:
 
 
 def analyse(patterns: Patterns, long: LongCones | None, most: float) -> Elimination | None:
-    graph = _symmetric(*_links(patterns, long))
+    """A long cone's stiffness is what is left when its rows' diagonal nearly cancels. A variable with no curvature, if
+    eliminated before them, would round that away. So they go first, unless they are long enough to fill the factor.
+    """
+    graph, jacobian = _symmetric(*_links(patterns, long)), patterns.jacobian
     graph.data[:] = 1
-    return eliminate(graph, min(most, MOST_OPERATIONS))
+    rows = np.asarray(long.rows if long else (), int)
+    return eliminate(graph, min(most, MOST_OPERATIONS), jacobian.shape[1] + rows[row_counts(jacobian)[rows] <= _SHORT])
 
 
 class _Factor(NamedTuple):
@@ -85,6 +91,7 @@ class General:
     places: Array  # Of the links and the diagonal, among the panels.
     order: Array
     positions: Array  # Of each variable and each row in that order.
+    may_cancel: Array  # For each row, whether one of its variables comes before it.
     matrix: Rows  # In that order.
     tables: tuple[Array, Array, Array]
     size: int = dataclasses.field(metadata={"static": True})  # Of the panels.
@@ -100,6 +107,8 @@ class General:
         places = found.places(*np.c_[links, np.tile(np.arange(order), (2, 1))])
         indices = curved.data[curved.row < curved.col], on + 1, rows.data, rows.row, places, found.order
         parts: list[Any] = [np.asarray(part, np.int32) for part in (*indices, positions[: variables + rows.shape[0]])]
+        is_after = positions[rows.col] < positions[variables + rows.row]
+        parts.append(np.bincount(rows.row[is_after], minlength=rows.shape[0]) > 0)
         parts += Rows.of(_symmetric(positions[links], order)), tuple(part.astype(np.int32) for part in found.supernodes)
         return cls(*parts, size=found.size)  # type: ignore[misc]
 
@@ -140,7 +149,7 @@ class General:
             squares = jacobian.map(jnp.square)
             primal += GROWTH * noise * (primal + squares.transposed_times(system.weights))
             links.append(system.prepared * take(jnp.sqrt(system.weights), self.entry_rows))
-            shifted = -1 - noise * system.weights * squares.times(1 / primal)  # Dependent rows would cancel.
+            shifted = -1 - jnp.where(self.may_cancel, noise * system.weights * squares.times(1 / primal), 0.0)
             if system.stretches:
                 links.append(system.stretches.links())
                 dual, shifted = (appended(part[: len(shifted)], system.stretches.signs()) for part in (dual, shifted))

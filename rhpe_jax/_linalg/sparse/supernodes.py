@@ -5,7 +5,7 @@ with an entry for each of the node's rows, of which its own columns are the firs
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +43,16 @@ class Elimination(NamedTuple):
         return nodes[node, 2] + (column - nodes[node, 0]) * heights[node] + within
 
 
-def eliminate(graph: sparse.csr_array, most: float) -> Elimination | None:
-    """For a symmetric pattern. None if a factorisation takes more than `most` operations."""
-    order, parents, counts, operations = _minimum_degree(graph), list[int](), list[int](), 0.0
+def eliminate(graph: sparse.csr_array, most: float, first: Sequence[int] | np.ndarray = ()) -> Elimination | None:
+    """For a symmetric pattern. None if a factorisation takes more than `most` operations.
+
+    The `first` unknowns, no two of which may be linked, go before their neighbours.
+    """
+    first = np.asarray(first, int)
+    rest = np.delete(np.arange(graph.shape[0]), first)
+    links = graph[first][:, rest]
+    order = np.r_[first, rest[_minimum_degree(graph[rest][:, rest] + links.T @ links)]]
+    parents, counts, operations = list[int](), list[int](), 0.0
     for below in _columns(graph, order):
         parents.append(min(below, default=len(order)))
         counts.append(len(below))
@@ -56,9 +63,9 @@ def eliminate(graph: sparse.csr_array, most: float) -> Elimination | None:
     order, firsts = order[later], _partition(positions[parents][later].tolist(), np.array(counts)[later].tolist())
 
     columns, rows, row_starts = _columns(graph, order), list[int](), [0]
-    for first, end in itertools.pairwise(firsts):
-        rows += range(first, end)
-        rows += sorted(next(itertools.islice(columns, end - first - 1, None)))
+    for start, end in itertools.pairwise(firsts):
+        rows += range(start, end)
+        rows += sorted(next(itertools.islice(columns, end - start - 1, None)))
         row_starts.append(len(rows))
     return Elimination(order, _tables(np.array(firsts), np.array(row_starts), np.array(rows)), operations)
 
