@@ -19,6 +19,7 @@ from rhpe_jax._analysis.cost import widest
 from rhpe_jax._analysis.degree import degree
 from rhpe_jax._analysis.domains import domain
 from rhpe_jax._analysis.fingerprint import fingerprint
+from rhpe_jax._analysis.losses import averaged
 from rhpe_jax._analysis.poles import poles
 from rhpe_jax._analysis.powers import with_flat_zeros
 from rhpe_jax._analysis.refs import without_refs
@@ -63,7 +64,9 @@ class Trace(NamedTuple):
                     with_flat_zeros(jaxpr),
                 )
         identity = key, its_poles and fingerprint(its_poles), tuple(map(fingerprint, its_domain or ()))
-        return Function(identity, *split(jaxpr), its_poles, its_domain, own_degree, widest(jaxpr))
+        prelude, body = split(jaxpr)
+        its_losses = functools.cache(lambda: averaged(body) if own_degree == GENERAL else None)
+        return Function(identity, prelude, body, its_poles, its_domain, its_losses, own_degree, widest(jaxpr))
 
 
 class Traced(NamedTuple):

@@ -22,6 +22,9 @@ from rhpe_jax._core.domain import Domain
 # Degrees as a polynomial in x. GENERAL stands for everything else.
 CONSTANT, AFFINE, QUADRATIC, GENERAL = range(4)
 
+# From a function's prepared data, a point and a way, a function with the same slope there and a mean curvature.
+Averaged = Callable[[list[Array], Array, Array], Callable[[Array], Array]]
+
 
 @dataclasses.dataclass(frozen=True)
 class Function:
@@ -32,11 +35,15 @@ class Function:
     body: Any = dataclasses.field(compare=False)
     poles: Any = dataclasses.field(compare=False)  # See `pole_arguments`. None if it has none.
     domain: Domain | None = dataclasses.field(compare=False)
+    averaged: Callable[[], Averaged | None] = dataclasses.field(compare=False)  # Found when it is first asked for.
     degree: int
     widest: int
 
-    def with_data(self, data: list[Array]) -> Callable[[Array], Array]:
-        prepared = jax.core.eval_jaxpr(self.prelude, [], *data)
+    def prepared(self, data: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.prelude, [], *data)
+
+    def with_data(self, data: list[Array], prepared: list[Array] | None = None) -> Callable[[Array], Array]:
+        prepared = self.prepared(data) if prepared is None else prepared
         # With `jit`, JAX derives each derivative once, however many places ask for it.
         body = jax.jit(lambda *inputs: jax.core.eval_jaxpr(self.body, [], *inputs)[0])
         return lambda x: body(*prepared, x)
@@ -45,9 +52,9 @@ class Function:
         """Two rows. A pole lies between two points if an entry of the first changes sign, but not the one below it."""
         return core.jaxpr_as_fun(self.poles)(*data, x)[0]
 
-    def on_branch(self, data: list[Array], anchor: Array | None) -> Callable[[Array], Array]:
+    def on_branch(self, data: list[Array], prepared: list[Array], anchor: Array | None) -> Callable[[Array], Array]:
         """The function, with NaN for its values and derivatives wherever a pole lies between x and the anchor."""
-        function = self.with_data(data)
+        function = self.with_data(data, prepared)
         if self.poles is None or anchor is None:
             return function
         signs = jnp.sign(self.pole_arguments(data, anchor))
@@ -169,13 +176,16 @@ class Problem:
 
     def __init__(self, structure: Structure, data: Data, anchor: Array | None = None):
         self.structure, self.limits, self.cones = structure, data.limits, structure.cones
-        self.objective = structure.objective.on_branch(data.objective, anchor)
-        self._constraints = structure.rows.on_branch(data.rows, anchor)
+        self._prepared = structure.objective.prepared(data.objective)
+        self.objective = structure.objective.on_branch(data.objective, self._prepared, anchor)
+        self._seen: Callable[[Array], Array] = lambda x: x
+        self._constraints = structure.rows.on_branch(data.rows, structure.rows.prepared(data.rows), anchor)
 
     def frozen(self, flag: Array, x: Array) -> "Problem":
         """If the flag is set, the objective keeps its value at x, wherever it is asked."""
         problem = copy.copy(self)
-        problem.objective = lambda other: self.objective(jnp.where(flag, x, other))
+        problem._seen = lambda other: jnp.where(flag, x, other)
+        problem.objective = lambda other: self.objective(problem._seen(other))
         return problem
 
     @property
@@ -211,8 +221,12 @@ class Problem:
     def linearize(self, function: Callable[[Any], Any], at: Any) -> Callable[[Any], Any]:
         return self.value_and_linearize(function, at)[1]
 
-    def objective_hessian(self, x: Array) -> LinearMap:
-        return self.linearize(jax.grad(self.objective), x)
+    def objective_hessian(self, x: Array, way: Array | None = None) -> LinearMap:
+        """Given a way, entrywise losses have their mean curvature over about as much as it changes their arguments."""
+        if way is None or (averaged := self.structure.objective.averaged()) is None:
+            return self.linearize(jax.grad(self.objective), x)
+        near = averaged(self._prepared, x, way)
+        return self.linearize(jax.grad(lambda other: near(self._seen(other))), x)
 
     def row_hessian(self, x: Array, y: Array) -> LinearMap:
         """Of y'g."""

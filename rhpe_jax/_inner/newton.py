@@ -33,14 +33,12 @@ def solve_model(model: Model, start: Point, request: Request, scales: Scales, al
 
     def prox_at(iterate: Iterate) -> Prox:
         prox = request.prox.grown(iterate.growth)
-        prox = prox if request.damping is None else prox.damped(request.damping, start.x)
         # Active-set steps centre on the iterate, so that the proximal term only regularises.
         return choose(active_set, prox._replace(centre_x=iterate.point.x, centre_y=iterate.point.y), prox)
 
     # Multipliers that start from overstated rows are too small, and cut the first steps short.
     boost = jnp.where(request.phase == Phase.COLD, scales.overstatement, 1.0)
-    damped = request.prox if request.damping is None else request.prox.damped(request.damping, start.x)
-    first = first_iterate(model, start, request._replace(prox=damped), scales, boost)
+    first = first_iterate(model, start, request, scales, boost)
     good_enough = _good_enough(problem, start, request, scales, allowance)
     # An exact model is left to try active-set steps, which a boost brings no nearer.
     usual = jnp.where(request.phase == Phase.RESUMED, PARAMETERS.cold_barrier * scales.value, first.barrier / boost)

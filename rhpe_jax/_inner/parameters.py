@@ -30,6 +30,10 @@ class Parameters:
     model_cut: float = 0.05  # A model that is not exact is renewed when mu has fallen to this share.
     regrowth: float = 3.0  # A new model that is not exact may start with this much more.
 
+    # The mean curvature of entrywise losses.
+    averaged_below: float = 0.3  # Models take it once the search has cut a step to less than this.
+    way_kept: float = 0.2  # Its range is the last step, or this share of its last range if that is more.
+
     # Newton steps.
     newton_steps: int = 50  # For one model.
     good_enough: float = 0.3  # The share of the tolerances at which a model counts as solved.

@@ -27,11 +27,6 @@ class Prox(NamedTuple):
         """The gradient of the proximal term."""
         return (x - self.centre_x) / self.step_x
 
-    def damped(self, damping: Array, x: Array) -> "Prox":
-        """With a further pull towards x."""
-        share = 1 / (1 + damping * self.step_x)
-        return self._replace(centre_x=share * self.centre_x + (1 - share) * x, step_x=share * self.step_x)
-
     def grown(self, factor: Array) -> "Prox":
         return self._replace(step_x=factor * self.step_x, step_y=factor * self.step_y)
 
@@ -83,7 +78,6 @@ class Request(NamedTuple):
     max_steps: Array
     steps_so_far: Array | int = 0  # Newton steps, in the earlier model solves.
     deadline: Array | None = None
-    damping: Array | None = None  # Added to the diagonal of the model's Hessian.
     searched: bool = False  # Whether steps are searched, with no barrier. The problem must then have no box.
 
     @property

@@ -23,12 +23,16 @@ class Dense:
     def models(self, problem: Problem, x: Array) -> ModelAt:
         structure = problem.structure
 
-        def hessian_at(x: Array) -> HessianMatrix:
-            return HessianMatrix(problem, problem.objective_hessian(x))
+        def hessian_at(x: Array, way: Array | None = None) -> HessianMatrix:
+            return HessianMatrix(problem, problem.objective_hessian(x, way))
 
         hessian = hessian_at(x) if structure.constant_hessian else None
         jacobian = None if structure.curved_rows else JacobianMatrix(problem, x)
-        return lambda x, _: DenseModel(problem, x, hessian or hessian_at(x), jacobian or JacobianMatrix(problem, x))
+
+        def model_at(x: Array, _: Array, way: Array | None = None) -> DenseModel:
+            return DenseModel(problem, x, hessian or hessian_at(x, way), jacobian or JacobianMatrix(problem, x))
+
+        return model_at
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,9 +45,10 @@ class MatrixFree:
         jacobian_at = JacobianMatrix if few_rows else JacobianProducts
         jacobian = JacobianMatrix(problem, x) if few_rows and not structure.curved_rows else None
 
-        def model_at(x: Array, lengths: Array) -> MatrixFreeModel:
-            hessian = HessianProducts(problem, problem.objective_hessian(x), lengths)
-            parts = low_rank.parts(problem.objective_hessian(x), lengths, self.rank) if self.rank else None
+        def model_at(x: Array, lengths: Array, way: Array | None = None) -> MatrixFreeModel:
+            product = problem.objective_hessian(x, way)
+            hessian = HessianProducts(problem, product, lengths)
+            parts = low_rank.parts(product, lengths, self.rank) if self.rank else None
             return MatrixFreeModel(
                 problem, x, lengths, hessian, jacobian or jacobian_at(problem, x), self.may_factor, parts
             )

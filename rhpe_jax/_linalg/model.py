@@ -109,8 +109,9 @@ class Model(Protocol):
         """Solves with the Hessian of f + y'g, plus J' weights J, plus diag(diagonal)."""
 
 
-# Takes a point and the variables' lengths, which scale any estimate that stands in for a matrix.
-ModelAt = Callable[[Array, Array], Model]
+class ModelAt(Protocol):
+    def __call__(self, x: Array, lengths: Array, way: Array | None = None, /) -> Model:
+        """The lengths scale any estimate that stands in for a matrix. For the way, see `objective_hessian`."""
 
 
 class Backend(Protocol):

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpe_jax._core.arrays import choose, count, epsilon, first_that_holds, inner
+from rhpe_jax._core.arrays import choose, count, epsilon, first_that_holds, inner, largest
 from rhpe_jax._core.control_flow import when
 from rhpe_jax._core.layout import Layout, flatten
 from rhpe_jax._core.problem import Point, Problem
 from rhpe_jax._inner.parameters import PARAMETERS
 from rhpe_jax._inner.subproblem import Exit, Iterate, Phase, Prox, Request, extragradient, merit_prox, pair_count, psi
 from rhpe_jax._measures.scales import Scales, dwarfing
-from rhpe_jax._outer import certificate, damping
+from rhpe_jax._outer import certificate
 from rhpe_jax._outer.certificate import Certificate
 from rhpe_jax._outer.search import search
 from rhpe_jax._outer.step_rule import BStep, Opening, Outcome, Trial, saved_size
@@ -45,7 +45,7 @@ class AdaptiveState(NamedTuple):
     barrier_ceiling: Array  # So that one new model after another cannot keep the barrier up.
     interior: Interior
     regularisation: Array
-    damping: Array | None  # None if the objective's model is exact.
+    way: Array | None  # Over which the losses' curvature is averaged. None if the objective has none.
     model_solves: Array  # Since the centre last moved.
     polish_from: Array
     error_to_beat: Array  # Or the polish ends.
@@ -78,7 +78,7 @@ class AdaptiveRule:
             barrier_ceiling=jnp.inf * one,
             interior=Interior(point, point.y, jnp.zeros_like(self.problem.box.limits), count(Phase.RECENTRED)),
             regularisation=one / self._usual_step,
-            damping=None if self.problem.structure.constant_hessian else jnp.zeros_like(point.x),
+            way=jnp.zeros_like(point.x) if self.problem.structure.objective.averaged() else None,
             model_solves=count(),
             polish_from=PARAMETERS.polish_from * one,
             error_to_beat=jnp.inf * one,
@@ -106,6 +106,9 @@ class AdaptiveRule:
             x += jnp.fmax(1 - new.metric_x / old.metric_x, 0.0) * (point.x - x)
         y += jnp.fmax(1 - new.metric_y / old.metric_y, 0.0) * (point.y - y)
         return state._replace(weight=jnp.zeros_like(state.weight), centre_x=x, centre_y=y)
+
+    def way(self, state: AdaptiveState) -> Array | None:
+        return None if state.way is None else jnp.where(state.phase >= Phase.ACTIVE_SET, 0.0, state.way)
 
     def request(self, state: AdaptiveState, point: Point, scales: Scales) -> Request:
         polishing, proving = state.phase >= Phase.ACTIVE_SET, state.phase == Phase.FARKAS
@@ -135,7 +138,6 @@ class AdaptiveRule:
             good_enough=jnp.where(thorough, _THOROUGH, PARAMETERS.good_enough),
             cut=self._cut(state),
             max_steps=count(jnp.where(polishing, PARAMETERS.polish_steps, PARAMETERS.newton_steps)),
-            damping=None if state.damping is None else jnp.where(polishing, 0.0, state.damping),
         )
 
     def _cut(self, state: AdaptiveState) -> Array:
@@ -190,7 +192,7 @@ class AdaptiveRule:
             barrier=jnp.where(solution.exit == Exit.SHIFTED, jnp.inf, barrier),
             barrier_ceiling=jnp.where(solved & (not is_exact), PARAMETERS.regrowth * solution.barrier, jnp.inf),
             interior=interior,
-            damping=None if state.damping is None else damping.learned(state.damping, b_step),
+            way=None if state.way is None else _next_way(state.way, b_step, scales),
             model_solves=jnp.where(trial.close, 0, state.model_solves + 1),
         )
         state = self._with_next_step(state, b_step, at_round_off | (solution.exit == Exit.SHIFTED))
@@ -202,9 +204,11 @@ class AdaptiveRule:
         solution, trial = b_step.solution, b_step.trial
         step, is_cut_short = state.step * solution.growth, ~(trial.accepted & (trial.length >= 1))
         is_slow = state.model_solves % PARAMETERS.hard_solves == 0
-        if state.damping is not None:  # It may have the difficulty in hand.
-            is_slow &= jnp.all(state.damping * b_step.request.prox.step_x * solution.growth <= 1)
         is_too_hard = (~trial.accepted | (solution.exit != Exit.SOLVED) | is_slow) & ~is_excused & ~trial.close
+        if state.way is not None and not self.problem.structure.curved_rows:
+            # A loss's bends are as sharp for any lambda. The mean curvature deals with them.
+            is_own = jnp.all(state.way == 0)
+            is_too_hard, is_cut_short = is_too_hard & (is_own | ~trial.accepted), is_cut_short & is_own
         kept = jnp.where(is_cut_short & ~state.is_cautious, jnp.minimum(step, PARAMETERS.cautious_step), step)
         kept = jnp.where(is_too_hard, PARAMETERS.retreat * jnp.minimum(kept, self._usual_step), kept)
         return state._replace(
@@ -242,9 +246,16 @@ class AdaptiveRule:
 
 
 def _carried(state: AdaptiveState) -> dict[str, Any]:
-    """The scalars, and then the damping."""
+    """The scalars, and then the way."""
     scalars = {name: value for name, value in state._asdict().items() if getattr(value, "ndim", None) == 0}
-    return scalars if state.damping is None else scalars | {"damping": state.damping}
+    return scalars if state.way is None else scalars | {"way": state.way}
+
+
+def _next_way(way: Array, b_step: BStep, scales: Scales) -> Array:
+    trial, kept = b_step.trial, PARAMETERS.way_kept * way
+    step = trial.point.x - b_step.start.x
+    is_due = jnp.any(way != 0) | (trial.accepted & (trial.length < PARAMETERS.averaged_below))
+    return jnp.where(is_due & (largest(step / scales.length) > largest(kept / scales.length)), step, kept)
 
 
 def _after_active_set(state: AdaptiveState, b_step: BStep) -> AdaptiveState:

@@ -88,6 +88,9 @@ class CertifiedRule:
     def _pointwise(self, state: CertifiedState, point: Point) -> Certificate:
         return certificate.pointwise(self.problem, point, jnp.maximum(-point.rows - state.centre_y / state.step, 0.0))
 
+    def way(self, state: CertifiedState) -> None:
+        return None
+
     def request(self, state: CertifiedState, point: Point, scales: Scales) -> Request:
         zero = jnp.zeros_like(state.step)
         return Request(

@@ -131,7 +131,7 @@ def _attempt(plan: Plan, problem: Problem, controls: Controls, old: State, may_r
     model_at = plan.backend.models(problem, problem.box.clip(controls.first_point()[0]))
 
     def iteration(state: State) -> State:
-        model = model_at(state.point.x, state.scales.length)
+        model = model_at(state.point.x, state.scales.length, rule.way(state.rule))
         state, already_solved = _measured(model, state, controls, rule)
         point, scales = state.point, state.scales
 

@@ -62,6 +62,9 @@ class StepRule(Protocol):
     def rescaled(self, state: Any, point: Point, old: Scales, new: Scales) -> Any:
         """The state to go on with after the scales have been measured anew."""
 
+    def way(self, state: Any) -> Array | None:
+        """A step in x, over which the next model should average the curvature of its losses."""
+
     def request(self, state: Any, point: Point, scales: Scales) -> Request:
         """The B-step's subproblem, and how well to solve it."""
 

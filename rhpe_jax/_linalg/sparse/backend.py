@@ -92,13 +92,13 @@ class Sparse:
         plan = jax.tree.map(lambda part: lax.optimization_barrier(part) if part.size else part, self.plan)
         structure = problem.structure
 
-        def hessian_at(x: Array) -> SparseHessian:
-            return SparseHessian(plan, _hessian_values(plan, problem, problem.objective_hessian(x)))
+        def hessian_at(x: Array, way: Array | None = None) -> SparseHessian:
+            return SparseHessian(plan, _hessian_values(plan, problem, problem.objective_hessian(x, way)))
 
         hessian = hessian_at(x) if structure.constant_hessian else None
         jacobian = None if structure.curved_rows else SparseJacobian(plan, problem, x)
-        return lambda x, _: SparseModel(
-            plan, problem, x, hessian or hessian_at(x), jacobian or SparseJacobian(plan, problem, x)
+        return lambda x, _, way=None: SparseModel(
+            plan, problem, x, hessian or hessian_at(x, way), jacobian or SparseJacobian(plan, problem, x)
         )
 
 
