@@ -95,7 +95,7 @@ def _parabola(_: Node, chain: _Chain, values: Values, secant: Array) -> tuple[Ar
 
 
 def _losses(block: Block) -> dict[Node, _Chain]:
-    """The longest chains that bend, and then run straight. The mean curvature of an exponential would be far too large."""
+    """The longest chains that bend, and then run straight. An exponential's mean curvature would be far too large."""
     chains, found = dict[Node, _Chain](), dict[Node, _Chain]()
     for step in block.steps:
         found |= _losses(step.body) if step.body else {}

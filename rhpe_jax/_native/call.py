@@ -1,8 +1,10 @@
 """A call that runs on the interpreter or as a CUDA kernel if it can, and is otherwise left to XLA."""
 
+import contextlib
 import functools
+import gc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -25,12 +27,25 @@ Translation = TypeVar("Translation")
 _SHORT_CALL = 2**18  # Words of memory, over all the lanes. A solve of this size takes milliseconds.
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing and translating make a million objects that stay alive. Python would keep searching them for garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def natively(function: Callable[..., Any], in_turn: bool = True) -> Callable[..., Any]:
     """The same function, but with no rule for derivatives.
 
     If XLA must run a batch of it on CPU, it takes the lanes `in_turn` or else side by side.
     """
 
+    @_without_collections()
     def call(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results = run(*_with_tracers_as_inputs(program, jax.tree.leaves(arguments)), in_turn)
@@ -96,6 +111,7 @@ def _warn_of_no_kernel(cause: str) -> None:
     )
 
 
+@_without_collections()
 def _attempt(translate: Callable[[], Translation], report: Callable[[str], None]) -> Translation | None:
     try:
         return translate()

@@ -190,7 +190,7 @@ class AdaptiveRule:
             centre_y=jnp.where(at_round_off, point.y, state.centre_y),
             weight=jnp.where(at_round_off | (solution.exit == Exit.SHIFTED), 0.0, state.weight),
             barrier=jnp.where(solution.exit == Exit.SHIFTED, jnp.inf, barrier),
-            barrier_ceiling=jnp.where(solved & (not is_exact), PARAMETERS.regrowth * solution.barrier, jnp.inf),
+            barrier_ceiling=state.barrier_ceiling if is_exact else PARAMETERS.regrowth * barrier,
             interior=interior,
             way=None if state.way is None else _next_way(state.way, b_step, scales),
             model_solves=jnp.where(trial.close, 0, state.model_solves + 1),

@@ -36,12 +36,13 @@ def test_nearly_linear_from_far(far):
     check(rhpe.solve(lambda x: jnp.sum(jnp.hypot(1, x)), lambda x: 2 - x[1], [-far, far]), [0, 2])
 
 
-@pytest.mark.parametrize("form", ["positive", "sparse"])
+@pytest.mark.parametrize("form", nearly_linear.FORMS)
 def test_robust_regressions_whose_hessian_shows_few_of_their_bends(form):
     fit = jax.jit(nearly_linear.fit, static_argnums=0)
-    for loss, scale, seed in itertools.product(range(3), (1, 10, 100), range(20)):
-        sol, residual = fit(form, nearly_linear.draw(seed, loss, scale))
-        assert sol.success and residual <= 1e-6
+    for loss, scale in itertools.product(range(3), nearly_linear.SCALES):
+        fits = [fit(form, nearly_linear.draw(seed, loss, scale)) for seed in range(20)]
+        assert all(sol.success and residual <= 1e-6 for sol, residual in fits)
+        assert np.median([sol.stats.model_solves for sol, _ in fits]) <= 32
 
 
 def test_a_start_far_out_on_a_tail_is_not_taken_for_the_problems_scale():
