@@ -26,7 +26,7 @@ RULES = Rules()
 _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 float32 float64".split()))
-_MOST_INDICES = 2**24  # Each is widened and copied into the program, which past this takes longer than XLA compiles.
+_MOST_INDICES = 2**26  # Each is widened and copied into the program, which past this takes longer than XLA compiles.
 
 
 class Unsupported(Exception):
