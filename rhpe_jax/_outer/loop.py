@@ -223,7 +223,8 @@ def _audited(model_at: ModelAt, model: Model, trial: Point, state: State, contro
     best, due = state.monitor.best, monitor.claims_solved(state.monitor, ~_has_room(state, controls))
     claim = best.point, best.y_bounds, state.scales, controls.tolerances
     # This pass's model cannot vouch for the point of an earlier one.
-    found = audit.audit(model_at, *claim, due & (jnp.any(best.point.x != trial.x) | audit.is_needed(model, *claim)))
+    due = when(due, lambda: jnp.any(best.point.x != trial.x) | audit.is_needed(model, *claim), due)
+    found = audit.audit(model_at, *claim, due)
     return state._replace(monitor=monitor.audited(state.monitor, found))
 
 

@@ -17,6 +17,7 @@ from rhpe_jax._native.common.writer import Unsupported, Writer
 from rhpe_jax._native.cpu.addresses import addresses, chains
 from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, chained, is_total, streamed
 from rhpe_jax._native.cpu.library import Interpreter, interpreters
+from rhpe_jax._native.cpu.pairs import paired
 
 _MOST_ENTRIES = 2**31 - 2**10  # An address has 32 bits.
 _PART_WORK = 2**15  # Entries, over all the instructions of a chain. Less is not worth another thread's time.
@@ -39,7 +40,7 @@ def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
     if not (interpreter := interpreters().get(bits := width_of(program))):
         raise Unsupported("no interpreter")
     lines = translated(writer := Writer("cpu", bits, interpreter.slots), program, batched)
-    return _encoded(chained(lines, writer.slots), writer, interpreter, lanes)
+    return _encoded(chained(paired(lines, interpreter.numbers), writer.slots), writer, interpreter, lanes)
 
 
 def _encoded(lines: list[Line], writer: Writer, interpreter: Interpreter, lanes: int) -> Bytecode:

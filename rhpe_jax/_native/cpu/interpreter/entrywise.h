@@ -66,7 +66,36 @@ typedef union {
   X(integer_shift_right, integers, a >> (b & (BITS - 1)))                    \
   X(integer_xor, integers, a ^ b)
 
-#define TERNARY(X) X(select, reals, choice((integers)a, b, c))
+/* Two binary instructions in one. The first gives the second its left operand for `then`, and its right for `into`. */
+#define ARITHMETIC_AFTER(X, first, value)        \
+  X(first##_then_add, reals, (value) + c)        \
+  X(first##_then_mul, reals, (value) * c)        \
+  X(first##_then_sub, reals, (value) - c)        \
+  X(first##_into_sub, reals, c - (value))        \
+  X(first##_then_div, reals, (value) / c)        \
+  X(first##_into_div, reals, c / (value))        \
+  X(first##_then_max, reals, larger(value, c))   \
+  X(first##_into_max, reals, larger(c, value))   \
+  X(first##_then_min, reals, smaller(value, c))  \
+  X(first##_into_min, reals, smaller(c, value))
+#define LOGIC_AFTER(X, first, type, value)                           \
+  X(first##_then_integer_and, type, (integers)(value) & (integers)c) \
+  X(first##_then_integer_or, type, (integers)(value) | (integers)c)
+
+#define TERNARY(X)                              \
+  X(select, reals, choice((integers)a, b, c))   \
+  ARITHMETIC_AFTER(X, add, a + b)               \
+  ARITHMETIC_AFTER(X, sub, a - b)               \
+  ARITHMETIC_AFTER(X, mul, a *b)                \
+  ARITHMETIC_AFTER(X, div, a / b)               \
+  ARITHMETIC_AFTER(X, max, larger(a, b))        \
+  ARITHMETIC_AFTER(X, min, smaller(a, b))       \
+  LOGIC_AFTER(X, lt, reals, a < b)              \
+  LOGIC_AFTER(X, le, reals, a <= b)             \
+  LOGIC_AFTER(X, integer_eq, integers, a == b)  \
+  LOGIC_AFTER(X, integer_lt, integers, a < b)   \
+  LOGIC_AFTER(X, integer_and, integers, a &b)   \
+  LOGIC_AFTER(X, integer_or, integers, a | b)
 
 /* For tables whose rows need not be adjacent. One operand may have just a number for each row.
 
