@@ -143,7 +143,9 @@ def _value_tolerance(point: Point, tolerances: Tolerances, largest_scale: Array 
 def _allowance(model: Model, point: Point, y_bounds: Array, scales: Scales, tolerances: Tolerances) -> Array:
     """How far the Lagrangian may fall. Its distance from f uses up a part."""
     size, to_bound = jnp.abs(point.x), jnp.min(model.problem.box.distance(point.x), 0, initial=model.problem.far)
-    tolerance = _value_tolerance(point, tolerances, size.size * jnp.maximum(scales.value, scales.first_value))
+    # Beside a pole the curvature inflates the scale far beyond the value.
+    scale = jnp.maximum(jnp.minimum(scales.value, jnp.abs(point.value)), scales.first_value)
+    tolerance = _value_tolerance(point, tolerances, size.size * scale)
     rounding = epsilon(size) * size
     push, spring = jnp.abs(model.jacobian.transposed_times(point.y) + y_bounds), model.hessian.sizes(rounding)
     # What the constraints push with turns the rounding of x into a change of the value. But a stiff objective pushes

@@ -138,3 +138,12 @@ def test_a_multiplier_on_a_row_that_is_too_slack_to_measure_opens_the_gap(float3
     point = problem.evaluate(jnp.full(1, 1e25), jnp.ones(1))
     model = model_at(point.x, point.x)
     assert assess(model, point, measure(model, point, unmeasured(point)), controls.tolerances).gap >= 0.99e25
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_the_curvature_beside_a_pole_does_not_widen_the_audits_tolerance(unit):
+    problem, model_at, controls = flattened(lambda x, w: w * jnp.sum(x**2 - jnp.log(1 - x)), None, np.zeros(1), (unit,))
+    start, point = (problem.evaluate(jnp.full(1, x), controls.y) for x in (0.0, 1 - 1e-10))
+    first = measure(model_at(start.x, point.x), start, unmeasured(start))
+    scales = measure(model_at(point.x, point.x), point, first)
+    assert not audit(model_at, point, 0 * point.x, scales, controls.tolerances, jnp.array(True)).passed
