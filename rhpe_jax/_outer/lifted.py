@@ -39,7 +39,7 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
         return result
     problem, size = Problem(plan.structure, data), lifting.variables
     original = kinks.Original(lifting, data.objective, Box(data.limits[:, :size], plan.structure.sides))
-    x, y = result.x[:size], lifting.split_rows(result.y)[0]
+    z, y = result.x, lifting.split_rows(result.y)[0]
     status = result.status
     if any(lifting.domains):
         result = result._replace(x=result.x.at[:size].set(_in_domain(original, controls, result)))
@@ -47,7 +47,8 @@ def judged(plan: Plan, data: Data, controls: Controls, result: Result) -> Result
         result = _restated(problem, original, controls, result)
     if lifting.suspects:
         ended = (status == Status.SOLVED) | (status == Status.STALLED) | was_cut_off(status)
-        is_wrong = when(ended, lambda: kinks.bends_down(original, x, y), jnp.array(False))
+        on_branch = Problem(plan.structure, data, z)
+        is_wrong = when(ended, lambda: kinks.bends_down(on_branch, original, z, y), jnp.array(False))
         result = result._replace(status=count(jnp.where(is_wrong, Status.NONCONVEX, result.status)))
     return result
 

@@ -13,7 +13,7 @@ from jax import Array
 from rhpe_jax._core.arrays import count, epsilon, inner, largest
 from rhpe_jax._core.control_flow import alike, when, while_loop
 from rhpe_jax._core.problem import AFFINE, QUADRATIC, Point
-from rhpe_jax._inner.subproblem import Iterate
+from rhpe_jax._inner.subproblem import Exit, Iterate
 from rhpe_jax._linalg.model import Model
 from rhpe_jax._linalg.solvers import seek_negative_curvature
 from rhpe_jax._measures.scales import Scales
@@ -72,6 +72,7 @@ def rows_are_convex(model: Model, point: Point, solution: Iterate, trial: Point,
     bends = jnp.where(problem.is_equality, jnp.abs(curvature), -curvature) > _allowance(step) * scales.row * size**2
     # A very short step is all round-off, and so is the curvature very far out.
     telling = (size > epsilon(step) ** 0.5) & (largest(solution.point.x / scales.first_length) < epsilon(step) ** -0.5)
+    telling &= solution.exit != Exit.SHIFTED  # That moves x off the step which gave `dj`.
     if degree > QUADRATIC:
         bends &= _leaves_tangent(model, point, trial, scales)
     return ~(telling & jnp.any(bends))

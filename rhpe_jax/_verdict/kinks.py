@@ -84,11 +84,13 @@ def falls_along(original: Original, x: Array, ray: Array) -> Array:
     return every(values[1:] < values[:-1], rows[2] <= jnp.maximum(rows[0], 0.0) + noise)
 
 
-def bends_down(original: Original, x: Array, y: Array) -> Array:
+def bends_down(on_branch: Problem, original: Original, z: Array, y: Array) -> Array:
     """Whether the Lagrangian's slope falls across a suspect kink, which proves that the problem is not convex.
 
     A kink that counts against its own shape may be cancelled by another, as in a softplus. So the slopes decide.
+    A kink beyond a pole says nothing of the answer's own branch.
     """
+    x = z[: original.lifting.variables]
     multipliers = jax.grad(lambda nudges: original.lagrangian(x, y, nudges))(original.no_nudges(x))
     found = jnp.array(False)
     for index, (suspect, weight, u) in enumerate(
@@ -98,7 +100,9 @@ def bends_down(original: Original, x: Array, y: Array) -> Array:
         if (weights := suspect.atom.switch(u)) is None:
             found |= jnp.any(against > 0)
         else:
-            found |= _falls_across(original, x, y, *_switch(original, index, u, weights, against))
+            falls, kink = _falls_across(original, x, y, *_switch(original, index, u, weights, against))
+            there = z.at[: x.size].set(kink)
+            found |= falls & ~jnp.isnan(appended(on_branch.objective(there), on_branch.rows(there))).any()
     return found
 
 
@@ -119,7 +123,7 @@ def _switch(
 
 def _falls_across(
     original: Original, x: Array, y: Array, switch: Callable[[Array], Array], scale: Array, against: Array
-) -> Array:
+) -> tuple[Array, Array]:
     box = original.box
 
     def approach(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -137,4 +141,4 @@ def _falls_across(
     noise = _ROUNDINGS * epsilon(x) * inner(jnp.abs(slopes).sum(0), jnp.abs(across))
     # On a bound, a kink has only one side, and the slope that JAX gives there means nothing.
     crosses = jnp.prod(jnp.sign(lax.map(switch, sides))) < 0
-    return (against > 0) & crosses & (inner(slopes[1] - slopes[0], across) < -noise - 1e-3 * against * gap)
+    return (against > 0) & crosses & (inner(slopes[1] - slopes[0], across) < -noise - 1e-3 * against * gap), kink

@@ -28,3 +28,9 @@ def test_the_judge_sees_a_wrong_answer():
     program = fuzz.Program(35)
     first, second = (fuzz.Case(program, draw) for draw in range(2))
     assert first.judge(program.solve(second.constants)) == "wrong"
+
+
+def test_a_kink_beyond_a_pole_is_no_sign_of_nonconvexity():
+    program = fuzz.Program(3004)  # A squared hinge, whose kink lies where a matrix to be inverted is indefinite.
+    case = fuzz.Case(program, 24)
+    assert case.judge(program.solve(case.constants)) == "right"

@@ -213,3 +213,15 @@ def test_gradients_that_lie_cannot_hang_the_loop():
         return jax.lax.stop_gradient(x @ x - jnp.sum(x)) + jnp.sum(x)
 
     assert not rhpe.solve(f, lambda x: jnp.where(x[0] < -3, jnp.nan, x[1]), np.ones(2)).success
+
+
+def test_a_start_that_is_shifted_off_its_bounds_shows_no_negative_curvature():
+    @jax.jit
+    def status(A, b, c, widths):
+        bounds = -widths[0], widths[1]
+        return rhpe.solve(lambda x: c @ x, lambda x: jnp.sum((A @ x - b) ** 2) - b @ b - 1, 0 * c, bounds=bounds).status
+
+    rng = np.random.default_rng(0)
+    for _ in range(1000):
+        data = rng.normal(size=(4, 3)), rng.normal(size=4), rng.normal(size=3), rng.uniform(0.1, 3, (2, 3))
+        assert status(*data) == rhpe.Status.SOLVED
