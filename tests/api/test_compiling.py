@@ -1,5 +1,6 @@
 """What is compiled, and when."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -49,3 +50,10 @@ def test_a_plain_call_leaves_its_answer_where_its_data_are():
         free = rhpe.solve(to_twos, ball, np.zeros(2))
     placed = rhpe.solve(to_twos, ball, jax.device_put(np.zeros(2), device))
     assert [(sol.x.device, sol.x.committed) for sol in (free, placed)] == [(device, False), (device, True)]
+
+
+def test_garbage_collection_is_left_as_it_was_found():
+    for power, was_enabled in ((4, False), (6, True)):
+        (gc.enable if was_enabled else gc.disable)()
+        assert rhpe.solve(lambda x, power=power: jnp.sum(x**power + (x - 1) ** 2), None, np.zeros(2)).success
+        assert gc.isenabled() == was_enabled
