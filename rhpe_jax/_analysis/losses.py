@@ -4,9 +4,8 @@ A loss such as Huber's is nearly linear between its bends. Its Hessian shows onl
 Newton step runs far past the others. The secant of its slope over a range shows every bend within that range.
 """
 
-import collections
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from rhpe_jax._analysis import graph
 from rhpe_jax._analysis.definitions import kind
 from rhpe_jax._analysis.degree import output_degrees
 from rhpe_jax._analysis.entrywise import Form, facts
+from rhpe_jax._analysis.expressions import Values
 from rhpe_jax._analysis.graph import Block, Node, Step
 from rhpe_jax._analysis.known import UNKNOWN
 from rhpe_jax._analysis.walker import CALLS, equations, evaluate, inner_jaxprs, is_hidden
@@ -29,8 +29,6 @@ _RANGES = np.array([0.5, 2.0, 8.0])  # In multiples of the arguments' typical ch
 _WEIGHTS = np.tile(1 / _RANGES / np.sum(1 / _RANGES), 2)
 _EXPONENTIALS, _LOGARITHMS = {"exp", "cosh"}, {"log", "log1p"}
 
-Values = Mapping[Node, Any]
-
 
 class _Chain(NamedTuple):
     """Entrywise steps from one array."""
@@ -41,7 +39,7 @@ class _Chain(NamedTuple):
 
     def function(self, values: Values) -> Callable[[Array], Array]:
         def at(argument: Array) -> Array:
-            local = collections.ChainMap({self.argument: argument}, dict(values))
+            local = {**values, self.argument: argument}
             for step in self.steps:
                 local[step.outputs[0]] = evaluate(step.equation, [local[node] for node in step.inputs])[0]
             return local[self.steps[-1].outputs[0]]
@@ -64,8 +62,7 @@ def averaged(jaxpr: Any) -> Averaged | None:
             (value,), handed = graph.run(block, [*data, x], overrides, dict(zip(losses, extras, strict=False)))
             return value, [handed[node] for node in losses]
 
-        before = run(x - way, _argument, [])[1]
-        unknown = [jnp.full_like(each, jnp.nan) for each in before]
+        unknown = [jnp.full_like(each, jnp.nan) for each in run(x, _argument, [])[1]]  # Only their types are used.
         secants = when(jnp.any(way != 0), lambda: run(x, _secant, run(x - way, _argument, [])[1])[1], unknown)
         return lambda other: run(other, _parabola, secants)[0]
 

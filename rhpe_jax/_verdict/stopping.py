@@ -91,7 +91,8 @@ def assess(model: Model, point: Point, scales: Scales, tolerances: Tolerances) -
 
     strict = allowance(jnp.minimum(tolerances.relative, tolerances.noise), scales._replace(row=_MARGIN * scales.row))
     complementarity = _complementarity(model.problem, found)
-    gap = jnp.maximum(_total_product(model.problem, point, found, terms), _duality_gap(point, found, terms, tolerances))
+    summed = _total_product(model.problem, point, complementarity, terms)
+    gap = jnp.maximum(summed, _duality_gap(point, found, terms, tolerances))
     return Assessment(
         error=found.error(allowance(tolerances.relative, scales), gap),
         strict_error=found.error(strict, gap),
@@ -152,9 +153,9 @@ def _complementarity(problem: Problem, found: Conditions) -> Array:
     return jnp.where(counted, jnp.abs(found.products), 0.0)
 
 
-def _total_product(problem: Problem, point: Point, found: Conditions, terms: _Terms) -> Array:
+def _total_product(problem: Problem, point: Point, products: Array, terms: _Terms) -> Array:
     """The complementarity's sum. Each row's round-off counts once: thousands of them do not add up to a gap."""
-    products, effect = _complementarity(problem, found), jnp.abs(point.y) * terms.rows
+    effect = jnp.abs(point.y) * terms.rows
     # A slack counts only up to `far`. Beyond that it may be as large as its terms.
     beyond = jnp.where(
         point.rows == -problem.far, effect, -jnp.minimum(products[: effect.size], epsilon(effect) * effect)

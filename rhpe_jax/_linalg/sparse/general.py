@@ -149,6 +149,7 @@ class General:
             squares = jacobian.map(jnp.square)
             primal += GROWTH * noise * (primal + squares.transposed_times(system.weights))
             links.append(system.prepared * take(jnp.sqrt(system.weights), self.entry_rows))
+            # Dependent rows would cancel.
             shifted = -1 - jnp.where(self.may_cancel, noise * system.weights * squares.times(1 / primal), 0.0)
             if system.stretches:
                 links.append(system.stretches.links())
