@@ -21,6 +21,8 @@ _RECIPES = {name: ["cpu/interpreter/handler.c", f"-DBITS={bits}", "-lm"] for bit
 _RECIPES[LAUNCHER] = ["cuda/launcher.c", "-pthread", "-ldl"]
 # A product and a sum are fused only where the source says so, so that every compiler rounds alike.
 _FLAGS = "-O2 -ftree-vectorize -shared -fPIC -fwrapv -fno-strict-aliasing -fno-math-errno -ffp-contract=off"
+# GCC 12 can give a loop's addresses a null base, conclude that the routine has no effect, and drop its calls.
+_FLAGS += " -fno-delete-null-pointer-checks"
 _PROCESSORS = {"x86_64": "-mavx2 -mfma", "aarch64": "", "arm64": ""}  # Each fuses a product and a sum.
 
 

@@ -135,9 +135,9 @@ def test_eigenvalues_of_graded_matrices_and_at_the_ends_of_the_range():
     assert_same_natively(rebuilt, matrices * scales[:, None], scales, expected=expected)
 
 
-@pytest.mark.parametrize("width", [2, 4, 9, 19])
+@pytest.mark.parametrize("width", [2, 4, 6, 9, 19, 26])
 def test_a_band(width):
-    size, rows = 30, 12
+    size, rows = 27 + width % 5, 12
     inside = np.add.outer(np.arange(size), np.arange(width)) < size
     matrix = inside * np.where(np.arange(width) == 0, 9.0 * width, whole(size, width))
     windows = np.pad(whole(rows, width), ((0, 0), (0, width)))

@@ -1,7 +1,8 @@
 """The Newton system as a band, with a dense border and a few dense rows. It is all JAX, on any device."""
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,13 +23,18 @@ _ITERATIONS, _TOLERANCE = 20, 1e-3  # Of conjugate gradients, which mend what th
 _PER_CHUNK = 2  # A chunk's fixed cost, in entries.
 
 
-class Bordered(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bordered:
     order: Array  # The variables in the band.
     positions: Array  # Of each variable, in the band and then the border.
-    hessian_entries: Array  # For each place in the band. One that is empty points past the last entry.
+    on: Array  # Each one's entry on the Hessian's diagonal, or one past the last entry.
+    below: Array  # The Hessian's entries below the diagonal,
+    in_band: Array  # and the flat places in the band of the diagonal and then of those.
     places: Array  # Of the Jacobian's entries, in the rows' windows.
     chunks: Array  # The same places, a few to a row,
     columns: Array  # which are all in this column.
+    width: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, patterns: Patterns, arrangement: Arrangement) -> "Bordered":
@@ -36,18 +42,27 @@ class Bordered(NamedTuple):
         places = positions(np.r_[order, border], patterns.hessian.shape[0])
         hessian = numbered(without(patterns.hessian, border, border)).tocoo()
         row, column = places[hessian.row], places[hessian.col]
-        in_band, lower = np.full((len(order), width), hessian.nnz), row >= column
-        in_band[column[lower], (row - column)[lower]] = hessian.data[lower]
+        on = np.full(len(places), hessian.nnz)
+        on[hessian.row[row == column]] = hessian.data[row == column]
+        in_band = np.r_[np.arange(len(order)) * width, (column * (width - 1) + row)[row > column]]
 
         jacobian = reordered(numbered(without(patterns.jacobian, dense_rows, border)), places)
         offsets = np.repeat(np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0], row_counts(jacobian))
         in_windows = sparse.csr_array((offsets + jacobian.indices, jacobian.indices, jacobian.indptr), jacobian.shape)
-        parts = order, places, in_band, in_windows.data, *_in_chunks(in_windows.tocsc(), padding=width)
-        return cls(*(np.asarray(part, np.int32) for part in parts))  # type: ignore[arg-type]
+        parts = (
+            order,
+            places,
+            on,
+            hessian.data[row > column],
+            in_band,
+            in_windows.data,
+            *_in_chunks(in_windows.tocsc(), padding=width),
+        )
+        return cls(*(np.asarray(part, np.int32) for part in parts), width)  # type: ignore[arg-type]
 
     def prepare(self, jacobian: Matrix) -> Array:
         """The rows' windows."""
-        height, width = len(jacobian.values.columns), self.hessian_entries.shape[1]
+        height, width = len(jacobian.values.columns), self.width
         windows = jnp.zeros(height * 2 * width, jacobian.values.entries.dtype)
         if len(self.places):
             windows = put(windows, self.places, jacobian.values.entries)
@@ -94,14 +109,15 @@ class Bordered(NamedTuple):
 
     def _band_solvers(self, system: System) -> tuple[LinearMap, LinearMap]:
         """With the band's factor, for a matrix, and with its transpose, for a vector."""
-        matrix, jacobian = take(appended(system.hessian.values.entries, 0.0), self.hessian_entries), system.jacobian
-        matrix += jnp.where(jnp.arange(matrix.shape[1]) == 0, take(system.diagonal, self.order)[:, None], 0.0)
-        if matrix.shape[1] == 1:
+        entries, jacobian = system.hessian.values.entries, system.jacobian
+        diagonal = take(take(appended(entries, 0.0), self.on) + system.diagonal, self.order)
+        if self.width == 1:
             if jacobian is not None:
-                squares = jacobian.map(jnp.square)
-                matrix += take(squares.scattered_transposed_times(system.weights), self.order)[:, None]
-            scale = 1 / jnp.sqrt((1 + GROWTH * epsilon(matrix)) * matrix)
-            return lambda forces: scale * forces, lambda force: scale[:, 0] * force
+                diagonal += take(jacobian.map(jnp.square).scattered_transposed_times(system.weights), self.order)
+            scale = 1 / jnp.sqrt((1 + GROWTH * epsilon(diagonal)) * diagonal)
+            return lambda forces: scale[:, None] * forces, lambda force: scale * force
+        own = appended(diagonal, take(entries, self.below)) if len(self.below) else diagonal
+        matrix = put(jnp.zeros(len(self.order) * self.width, own.dtype), self.in_band, own).reshape(-1, self.width)
         if jacobian is not None and len(self.places):
             matrix = band.add_gram(matrix, system.prepared, system.weights, self.chunks, self.columns)
         factor = band.factor(matrix)

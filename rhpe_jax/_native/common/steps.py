@@ -15,6 +15,7 @@ class Buffer:
     spare: int = 0  # Entries past the end that its instructions may write.
     is_splat: bool = False  # Whether it is one number, in every slot of a vector.
     contents: np.ndarray | None = None  # Of a constant.
+    holds_indices: bool = False  # Then its entries have 32 bits in either width, though `size` counts the usual ones.
     writers: list["Step"] = dataclasses.field(default_factory=list)
 
 

@@ -61,6 +61,7 @@ class Writer(Walker[View]):
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Any]] = [{}]  # In each of them.
         self._constants: dict[Hashable, Buffer] = {}
+        self._tables: dict[View, Buffer] = {}
         self._indices = 0
 
     def check(self, array: Any) -> None:
@@ -208,6 +209,18 @@ class Writer(Walker[View]):
         if view.is_constant:
             return self.constant(view.known, strides)
         return self.write(view.shape, view.dtype, *self.copies(view, 0, strides, True)).strided(view.shape, strides)
+
+    def indices(self, view: View) -> View:
+        """Arranged, for an instruction to index with. Only it can read them, since the interpreter packs them."""
+        if self.platform != "cpu" or self.bits == 32:
+            return self.arranged(view)
+        size = -(-view.size // 2)
+        if not view.is_constant:
+            packing = instruction("to_indices", source=self.arranged(view), count=view.size)
+            return self.write((size,), view.dtype, packing, holds_indices=True)
+        if (key := view._replace(depth=0)) not in self._tables:
+            self._tables[key] = Buffer(size, contents=view.known.ravel(), holds_indices=True)
+        return View(self._tables[key], 0, view.shape, packed(view.shape), view.dtype, view.depth)
 
     def reshaped(self, view: View, shape: Sequence[int]) -> View:
         return view.reshaped(shape) or self.arranged(view).strided(shape, packed(tuple(shape)))

@@ -48,7 +48,7 @@ def _encoded(lines: list[Line], writer: Writer, interpreter: Interpreter, lanes:
     constants, address, size = [np.zeros(0, writer.integer)], dict[Buffer, int](), 0
     for buffer, _ in (place for line in lines for place in line.instruction.places()):
         if buffer.contents is not None and buffer not in address:
-            constants.append(_in_memory(buffer.contents, writer))
+            constants.append(_in_memory(buffer, writer))
             address[buffer], size = size, size + constants[-1].size
     written, strips, end = addresses(lines, writer.slots, size)
     encoder = _Encoder(interpreter, address | written, strips, end)
@@ -56,7 +56,11 @@ def _encoded(lines: list[Line], writer: Writer, interpreter: Interpreter, lanes:
     if end > _MOST_ENTRIES:
         raise Unsupported("too much memory")
     words = encoder.words([line for line in lines if not _is_idle(line, written)])
-    parts = np.array([lanes, end, size], np.int32), np.concatenate(constants).view(np.int32), np.array(words, np.int32)
+    parts = (
+        np.array([lanes, end, size], np.int32),
+        np.concatenate(constants).view(np.int32),
+        np.array(words).astype(np.int32),
+    )
     memory = jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
     return Bytecode(interpreter.target, np.concatenate(parts), memory)
 
@@ -65,10 +69,11 @@ def _is_idle(line: Line, address: dict[Buffer, int]) -> bool:
     return (move := storage.whole_move(line)) is not None and address.get(move[0], -1) == address.get(move[1])
 
 
-def _in_memory(entries: np.ndarray, writer: Writer) -> np.ndarray:
+def _in_memory(buffer: Buffer, writer: Writer) -> np.ndarray:
     """In whole vectors, so that one number fills its own."""
-    entries = as_stored(entries, writer.bits)
-    return np.concatenate([entries, entries[-1:].repeat(-entries.size % writer.slots)])
+    entries = as_stored(buffer.contents, 32 if buffer.holds_indices else writer.bits)
+    slots = writer.slots << buffer.holds_indices
+    return np.concatenate([entries, entries[-1:].repeat(-entries.size % slots)]).view(writer.integer)
 
 
 class _Encoder:
@@ -95,8 +100,13 @@ class _Encoder:
         (name, given, offset), result, _ = line
         values: list[Any] = [Place(result, offset)] if result else []
         values += map((dict(given) | more).__getitem__, self._interpreter.words[name])
-        numbers = (self._address[word.buffer] + word.offset if isinstance(word, Place) else word for word in values)
+        numbers = (
+            self._place(*word, word.buffer is not result) if isinstance(word, Place) else word for word in values
+        )
         return [self._interpreter.numbers[name], *numbers]
+
+    def _place(self, buffer: Buffer, offset: int, is_read: bool) -> int:
+        return (self._address[buffer] + offset) << (buffer.holds_indices and is_read)
 
     def _chain(self, marked: list[Line]) -> list[int]:
         """Its instructions for the first strip, and then what to add to each of their words for any other."""

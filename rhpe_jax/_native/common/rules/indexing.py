@@ -70,7 +70,7 @@ def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> Vie
             return array.strided(shape, steps, first)
         if shape[-1] > 1 and (np.diff(known) == 1).all():
             positions, run = positions.picked(len(shape) - 1, 0), shape[-1]
-    words = {"positions": writer.arranged(positions), "filling": writer.number(filling, array.dtype), "run": run}
+    words = {"positions": writer.indices(positions), "filling": writer.number(filling, array.dtype), "run": run}
     return writer.write(shape, array.dtype, instruction("take", source=array, count=positions.size, **words))
 
 
@@ -93,7 +93,7 @@ def _scatter(writer: Writer, equation: Any, inputs: list[View]) -> list[View] | 
     if not updates.size:
         return [array]
     name = "put" if not adds else "put_sum" if array.dtype.kind == "f" else "put_integer_sum"
-    positions = writer.arranged(_positions(writer, scatter_targets, equation, indices))
+    positions = writer.indices(_positions(writer, scatter_targets, equation, indices))
     put = instruction(name, updates=writer.arranged(updates), positions=positions, count=updates.size)
     result = writer.write(array.shape, array.dtype, *writer.copies(array, 0, packed(array.shape), may_spill=True), put)
     return [rounded(writer, result) if adds else result]

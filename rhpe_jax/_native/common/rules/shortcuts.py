@@ -8,9 +8,12 @@ import jax
 from rhpe_jax._analysis.walker import is_written_in
 from rhpe_jax._native.common.instructions import instruction
 from rhpe_jax._native.common.rules import algebra, factors
-from rhpe_jax._native.common.rules.entrywise import rounded
-from rhpe_jax._native.common.views import View
+from rhpe_jax._native.common.rules.entrywise import operand_of, rounded
+from rhpe_jax._native.common.steps import Instruction
+from rhpe_jax._native.common.views import View, packed
 from rhpe_jax._native.common.writer import Writer
+
+_BLOCK, _TILE = 4, 3  # Columns of a band, and vectors of each, that the interpreter factors at once.
 
 
 def recognised(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -47,41 +50,51 @@ def _arranged(writer: Writer, **arrays: View) -> dict[str, Any]:
     return {name: writer.arranged(array) for name, array in arrays.items()}
 
 
+def _indices(writer: Writer, **tables: View) -> dict[str, Any]:
+    return {name: writer.indices(table) for name, table in tables.items()}
+
+
+def _in_place(writer: Writer, array: View, change: Instruction, spare: int) -> View:
+    """The copy costs nothing if this is the array's last use."""
+    copies = writer.copies(array, 0, packed(array.shape), may_spill=True)
+    return rounded(writer, writer.write(array.shape, array.dtype, *copies, change, spare=spare))
+
+
 def _padded_rows_times(writer: Writer, values: View, columns: View, x: View) -> View:
-    words = _arranged(writer, values=values, columns=columns, x=x)
-    terms, count = values.shape
-    product = instruction("padded_rows_times", terms=terms, stride=count, count=count, **words)
+    signed, (terms, count) = operand_of(values, "abs"), values.shape
+    words = _arranged(writer, values=signed or values, x=x) | _indices(writer, columns=columns)
+    product = instruction(
+        "padded_rows_times", terms=terms, stride=count, count=count, in_magnitude=bool(signed), **words
+    )
     return rounded(writer, writer.write(values.shape[1:], x.dtype, product))
 
 
 def _sparse_factor(writer: Writer, panels: View, nodes: View, rows: View, updates: View) -> View:
-    words = _arranged(writer, panels=panels, nodes=nodes, rows=rows, updates=updates)
+    words = _indices(writer, nodes=nodes, rows=rows, updates=updates)
     factoring = instruction("sparse_factor", count=nodes.shape[0] - 1, size=panels.size, **words)
     order = int(nodes.known[-1, 0]) if nodes.is_constant else rows.size
-    return rounded(writer, writer.write(panels.shape, panels.dtype, factoring, spare=6 * (order + writer.slots)))
+    return _in_place(writer, panels, factoring, 6 * (order + writer.slots))
 
 
 def _sparse_solve(writer: Writer, factor: View, nodes: View, rows: View, right_side: View) -> View:
-    words = _arranged(writer, factor=factor, nodes=nodes, rows=rows, right_side=right_side)
+    words = _arranged(writer, factor=factor, right_side=right_side) | _indices(writer, nodes=nodes, rows=rows)
     solving = instruction("sparse_solve", count=nodes.shape[0] - 1, order=right_side.size, **words)
     return rounded(writer, writer.write(right_side.shape, factor.dtype, solving, spare=right_side.size + writer.slots))
 
 
 def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: View, columns: View) -> View:
-    words = _arranged(writer, band=band, windows=windows, weights=weights, places=places, columns=columns)
-    sizes = {"size": band.shape[0], "width": band.shape[1], "chunks": places.shape[0], "terms": places.shape[1]}
-    words |= sizes
-    return rounded(writer, writer.write(band.shape, band.dtype, instruction("band_gram", **words), spare=writer.slots))
+    words = _arranged(writer, windows=windows, weights=weights) | _indices(writer, places=places, columns=columns)
+    adding = instruction("band_gram", width=band.shape[1], chunks=places.shape[0], terms=places.shape[1], **words)
+    return _in_place(writer, band, adding, writer.slots)
 
 
 def _factor(writer: Writer, band: View, scale: View) -> View:
     size, width = band.shape
-    filled = width + -width % writer.slots
-    stride = filled + min(filled, 4 * writer.slots)
+    stride = width + writer.slots * min(-(-(width + _BLOCK - 1) // writer.slots), _TILE)
     factoring = instruction(
         "band_factor", band=writer.arranged(band), scale=scale, size=size, width=width, stride=stride
     )
-    padded = writer.write((size, stride), band.dtype, factoring)
+    padded = writer.write((size, stride), band.dtype, factoring, spare=_BLOCK * stride)
     return rounded(writer, padded).sliced(1, 0, width)
 
 
@@ -90,7 +103,7 @@ def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
         (size, width), lower = lower.shape, algebra.by_rows(writer, lower)
         words = {"size": size, "width": width, "stride": lower.strides[0], "count": right_side.size // size}
         solving = instruction(name, lower=lower, right_side=writer.arranged(right_side), **words)
-        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=writer.slots))
+        return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=width + 2 * writer.slots))
 
     return solve
 

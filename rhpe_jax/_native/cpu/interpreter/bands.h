@@ -1,90 +1,171 @@
-/* Cholesky's method for a band. `_linalg/sparse/band.py` says what each does, and how a band is stored. */
+/* Cholesky's method for a band. `_linalg/sparse/band.py` says what each does, and how a band is stored.
+
+   Each column must wait for the one before it, so they go in blocks, within which that wait is in registers. */
 #pragma once
 
 #include "products.h"
 
-enum { NARROW = 8 }; /* Shorter columns are faster entry by entry. */
+/* Adds a chunk's terms to that many vectors of a column, of which `count` entries remain. */
+INLINE void add_terms(int vectors, real *column, ptrdiff_t count, const real *windows, const int32_t *places,
+                      const real *weights, ptrdiff_t terms) {
+  reals sums[AT_ONCE];
+  UNROLLED for (int j = 0; j < vectors; j++) sums[j] = splat(0);
+  for (ptrdiff_t k = 0; k < terms; k++) {
+    const real *window = windows + places[k];
+    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = fused(splat(weights[k]), VECTOR(window + j * SLOTS), sums[j]);
+  }
+  UNROLLED for (int j = 0; j < vectors; j++)
+    VECTOR(column + j * SLOTS) += j < vectors - 1 ? sums[j] : masked(first_slots(count - j * SLOTS), sums[j]);
+}
 
-/* It may write a vector past its result. */
-ROUTINE(band_gram, band, windows, weights, places, columns, size, width, chunks, terms) {
-  const integer *places = (integer *)memory + given.places;
+/* It adds to its result, and may write a vector past that. */
+ROUTINE(band_gram, windows, weights, places, columns, width, chunks, terms) {
+  const int32_t *places = INDICES(given.places);
   const real *windows = memory + given.windows;
-  memcpy(memory + given.result, memory + given.band, (size_t)given.size * given.width * sizeof(real));
-  for (ptrdiff_t chunk = 0; chunk < given.chunks; chunk++) {
-    real *column = memory + given.result + INTEGER(memory + given.columns + chunk) * given.width, weights[AT_ONCE];
-    for (ptrdiff_t left = given.terms, terms; (terms = least(left, AT_ONCE)); left -= terms, places += terms) {
-      for (ptrdiff_t k = 0; k < terms; k++)
-        weights[k] = memory[given.weights + (uint32_t)places[k] / (2 * given.width)] * windows[places[k]];
-      for (ptrdiff_t j = 0; j < given.width; j += SLOTS) {
-        reals sum = splat(0);
-        for (ptrdiff_t k = 0; k < terms; k++) sum = fused(splat(weights[k]), VECTOR(windows + places[k] + j), sum);
-        VECTOR(column + j) += masked(first_slots(given.width - j), sum);
-      }
+  real weights[given.terms];
+  for (ptrdiff_t chunk = 0, width = given.width; chunk < given.chunks; chunk++, places += given.terms) {
+    real *column = memory + given.result + INDICES(given.columns)[chunk] * width;
+    for (ptrdiff_t k = 0; k < given.terms; k++)
+      weights[k] = memory[given.weights + (uint32_t)places[k] / (uint32_t)(2 * width)] * windows[places[k]];
+    ptrdiff_t j = 0;
+    UNROLLED for (int vectors = AT_ONCE; vectors; vectors /= 2)
+      for (; j + vectors * SLOTS <= rounded_up(width); j += vectors * SLOTS)
+        add_terms(vectors, column + j, width - j, windows + j, places, weights, given.terms);
+  }
+}
+
+typedef struct {
+  reals multiples[HEIGHT][HEIGHT]; /* Of each of a block's columns, to take from a later one. */
+  reals scales[HEIGHT];
+} Pivots;
+
+/* That many vectors of the columns of a block, from `first` rows below its corner on. The first tile finds the pivots. */
+INLINE void band_tile(int vectors, bool is_first, real *corner, const real *const *sources, real scale, Pivots *pivots,
+                      ptrdiff_t first, ptrdiff_t earlier, ptrdiff_t width, ptrdiff_t stride) {
+  reals sums[HEIGHT][WIDTH];
+  UNROLLED for (int i = 0; i < HEIGHT; i++) {
+    UNROLLED for (int j = 0; j < vectors; j++) {
+      const ptrdiff_t below = least(first + j * SLOTS - i, width);
+      sums[i][j] = masked(first_slots(width - below), VECTOR(sources[i] + below));
+    }
+    if (is_first) sums[i][i / SLOTS] *= WHERE(only_slot(i % SLOTS), splat(scale), splat(1));
+  }
+  /* The latest columns come last, so most terms need not wait. */
+  for (ptrdiff_t back = least(earlier, width - 1 - first); back > 0; back--) {
+    const real *column = corner - back * (stride - 1);
+    UNROLLED for (int i = 0; i < HEIGHT; i++) {
+      UNROLLED for (int j = 0; j < vectors; j++)
+        sums[i][j] = fused(-splat(column[i]), VECTOR(column + first + j * SLOTS), sums[i][j]);
+    }
+  }
+  UNROLLED for (int i = 0; i < HEIGHT; i++) {
+    const real pivot = is_first ? sums[i][i / SLOTS][i % SLOTS] : 1;
+    UNROLLED for (int later = i + 1; later < HEIGHT; later++) {
+      if (is_first) pivots->multiples[i][later] = splat(sums[i][later / SLOTS][later % SLOTS]) / splat(pivot);
+      UNROLLED for (int j = 0; j < vectors; j++)
+        sums[later][j] = fused(-pivots->multiples[i][later], sums[i][j], sums[later][j]);
+    }
+    if (is_first) pivots->scales[i] = splat(1 / BY_WIDTH(sqrt, sqrtf)(pivot));
+    UNROLLED for (int j = 0; j < vectors; j++) {
+      reals entries = sums[i][j];
+      if (is_first && j * SLOTS <= i) /* What lies above the diagonal falls among the last column's zeros. */
+        entries = WHERE(only_slot(i - j * SLOTS), splat(1), masked(~first_slots(i - j * SLOTS), entries));
+      VECTOR(corner + i * (stride - 1) + first + j * SLOTS) = entries * pivots->scales[i];
     }
   }
 }
 
-/* That many vectors of a column, from entry `first` on. The latest columns come last, so most terms need not wait. */
-INLINE void band_entries(int vectors, real *column, const real *source, real scale, ptrdiff_t first, ptrdiff_t reach,
-                         ptrdiff_t width, ptrdiff_t stride) {
-  reals sums[HEIGHT];
-  UNROLLED for (int j = 0; j < vectors; j++)
-    sums[j] = VECTOR(source + first + j * SLOTS);
-  if (!first) sums[0][0] *= scale;
-  for (ptrdiff_t back = least(reach, width - 1 - first); back; back--) {
-    const real *earlier = column - back * (stride - 1);
-    UNROLLED for (int j = 0; j < vectors; j++)
-      sums[j] = fused(splat(-*earlier), VECTOR(earlier + first + j * SLOTS), sums[j]);
-  }
-  real inverse = first ? *column : 1 / BY_WIDTH(sqrt, sqrtf)(sums[0][0]);
-  if (!first) sums[0][0] = 1;
-  UNROLLED for (int j = 0; j < vectors; j++)
-    VECTOR(column + first + j * SLOTS) = masked(first_slots(width - first - j * SLOTS), sums[j] * inverse);
-}
+/* The columns of the result are `stride` apart. The zeros between them must be as long as the first tile.
 
-/* The columns of the result are `stride` apart. The zeros between them must reach as far as one pass reads. */
+   It may write a block of columns past its result. */
 ROUTINE(band_factor, band, scale, size, width, stride) {
-  const ptrdiff_t width = given.width, stride = given.stride, end = rounded_up(width);
-  for (ptrdiff_t index = 0; index < given.size; index++) {
-    real *column = memory + given.result + index * stride, *source = memory + given.band + index * width;
-    ptrdiff_t j = 0;
-    UNROLLED for (int vectors = HEIGHT; vectors; vectors /= 2)
-      for (; j + vectors * SLOTS <= end; j += vectors * SLOTS)
-        band_entries(vectors, column, source, memory[given.scale], j, index, width, stride);
-    for (; j < stride; j += SLOTS) VECTOR(column + j) = splat(0);
+  const ptrdiff_t width = given.width, stride = given.stride, rows = width + HEIGHT - 1;
+  for (ptrdiff_t index = 0; index < given.size; index += HEIGHT) {
+    real *corner = memory + given.result + index * stride;
+    const real *sources[HEIGHT];
+    UNROLLED for (int i = 0; i < HEIGHT; i++) {
+      sources[i] = index + i < given.size ? memory + given.band + (index + i) * width : corner + i; /* Or anything. */
+      for (ptrdiff_t j = stride - SLOTS; j + SLOTS > width; j -= SLOTS) VECTOR(corner + i * stride + j) = splat(0);
+    }
+    Pivots pivots;
+#define TILE(vectors, is_first, first) \
+  band_tile(vectors, is_first, corner, sources, memory[given.scale], &pivots, first, index, width, stride)
+    if (rows > 2 * SLOTS) TILE(3, true, 0);
+    else if (rows > SLOTS) TILE(2, true, 0);
+    else TILE(1, true, 0);
+    for (ptrdiff_t first = WIDTH * SLOTS; first < rows; first += WIDTH * SLOTS) {
+      if (rows - first > 2 * SLOTS) TILE(3, false, first);
+      else if (rows - first > SLOTS) TILE(2, false, first);
+      else TILE(1, false, first);
+    }
+#undef TILE
   }
 }
 
-INLINE void subtract_multiple(real *from, real factor, const real *entries, ptrdiff_t count) {
-  for (ptrdiff_t j = 0; j < count; j += SLOTS)
-    VECTOR(from + j) -= masked(first_slots(count - j), factor * VECTOR(entries + j));
+/* A vector of the factor's column, from that far below the diagonal. */
+INLINE reals band_entries(const real *column, ptrdiff_t below, ptrdiff_t width) {
+  return masked(first_slots(width - below), VECTOR(column + least(below, width)));
 }
 
-/* For a right side with `count` columns. It may write a vector past its result. */
+INLINE void forward_columns(real *x, const real *corner, ptrdiff_t width, ptrdiff_t stride) {
+  reals rest = VECTOR(x), known[SLOTS];
+  UNROLLED for (int i = 0; i < SLOTS; i++) {
+    const real *column = corner + i * stride;
+    known[i] = splat(rest[i]) * *column;
+    x[i] = known[i][0];
+    rest = fused(-splat(rest[i]), band_entries(column, -i, width) * *column, rest);
+  }
+  for (ptrdiff_t j = SLOTS; j < width + SLOTS - 1; j += SLOTS) {
+    rest = VECTOR(x + j);
+    UNROLLED for (int i = 0; i < SLOTS; i++)
+      rest = fused(-known[i], band_entries(corner + i * stride, j - i, width), rest);
+    VECTOR(x + j) = rest;
+  }
+}
+
+/* For a right side with `count` columns. It may write a band's width and two vectors past its result. */
 ROUTINE(band_forward, lower, right_side, size, width, stride, count) {
-  const ptrdiff_t count = given.count;
+  const ptrdiff_t count = given.count, blocked = count == 1 ? given.size & -SLOTS : 0;
   real *x = memory + given.result;
+  const real *column = memory + given.lower;
   memcpy(x, memory + given.right_side, given.size * count * sizeof(real));
-  for (ptrdiff_t index = 0; index < given.size; index++, x += count) {
-    const real *column = memory + given.lower + index * given.stride;
-    ptrdiff_t below = least(given.size - index, given.width) - 1;
+  for (ptrdiff_t index = 0; index < blocked; index += SLOTS, x += SLOTS, column += SLOTS * given.stride)
+    forward_columns(x, column, given.width, given.stride);
+  for (ptrdiff_t index = blocked; index < given.size; index++, x += count, column += given.stride) {
     for (ptrdiff_t k = 0; k < count; k++) x[k] *= *column;
-    if (count == 1 && below >= NARROW) subtract_multiple(x + 1, *x, column + 1, below);
-    else if (count == 1)
-      for (ptrdiff_t j = 1; j <= below; j++) x[j] -= column[j] * *x;
-    else
-      for (ptrdiff_t j = 1; j <= below; j++) subtract_multiple(x + j * count, column[j], x, count);
+    for (ptrdiff_t j = 1; j < least(given.size - index, given.width); j++)
+      subtract_exactly(x + j * count, column[j], x, count);
   }
 }
 
-ROUTINE(band_backward, lower, right_side, size, width, stride) {
-  for (ptrdiff_t index = given.size - 1; index >= 0; index--) {
-    real *column = memory + given.lower + index * given.stride, *x = memory + given.result + index, far = 0;
-    ptrdiff_t below = least(given.size - index, given.width) - 1, near = below < NARROW ? below : NARROW / 2;
-    /* A vector cannot be read soon after its entries were written one by one. */
-    if (below > near) inner_products(1, &far, (Rows){column + near + 1, 0}, x + near + 1, below - near);
-    real rest = memory[given.right_side + index] - far;
-    for (; near; near--) rest -= column[near] * x[near];
-    *x = rest * *column;
+INLINE void backward_columns(real *x, const real *right_side, const real *corner, ptrdiff_t width, ptrdiff_t stride) {
+  reals sums[SLOTS] = {0};
+  for (ptrdiff_t j = rounded_up(width - 1); j; j -= SLOTS) {
+    UNROLLED for (int i = 0; i < SLOTS; i++)
+      sums[i] = fused(band_entries(corner + i * stride, j - i, width), VECTOR(x + j), sums[i]);
   }
+  real known[SLOTS];
+  UNROLLED for (int i = SLOTS - 1; i >= 0; i--) {
+    const real *column = corner + i * stride;
+    known[i] = (right_side[i] - across(plus, sums[i])[0]) * *column;
+    UNROLLED for (int later = SLOTS - 1; later > i; later--)
+      if (later - i < width) known[i] = BY_WIDTH(fma, fmaf)(-column[later - i] * *column, known[later], known[i]);
+  }
+  VECTOR(x) = EACH_SLOT(reals, known[slot]);
+}
+
+/* It may write as far past its result as `band_forward`. */
+ROUTINE(band_backward, lower, right_side, size, width, stride) {
+  const real *lower = memory + given.lower, *right_side = memory + given.right_side;
+  real *x = memory + given.result;
+  ptrdiff_t index = given.size;
+  memset(x + index, 0, rounded_up(given.width) * sizeof(real));
+  while (index % SLOTS) {
+    const real *column = lower + --index * given.stride;
+    real rest = right_side[index];
+    for (ptrdiff_t j = 1; j < given.width; j++) rest -= column[j] * x[index + j];
+    x[index] = rest * *column;
+  }
+  while ((index -= SLOTS) >= 0)
+    backward_columns(x + index, right_side + index, lower + index * given.stride, given.width, given.stride);
 }

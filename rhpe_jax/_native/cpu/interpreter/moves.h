@@ -27,9 +27,15 @@ ROUTINE(copy, source, result_shift, source_shift, length_0, to_0, from_0, length
                given.from_2, given.length_2);
 }
 
+/* Integers as a table of indices. */
+ROUTINE(to_indices, source, count) {
+  for (ptrdiff_t i = 0; i < given.count; i++)
+    ((int32_t *)(memory + given.result))[i] = INTEGER(memory + given.source + i);
+}
+
 /* Runs of adjacent entries, each from its position. For a run of one, a negative position takes the filling. */
 ROUTINE(take, source, positions, filling, count, run) {
-  const integer *positions = (integer *)memory + given.positions;
+  const int32_t *positions = INDICES(given.positions);
   real *to = memory + given.result;
   if (given.run == 1)
     for (ptrdiff_t i = 0; i < given.count; i++)
@@ -43,7 +49,7 @@ ROUTINE(take, source, positions, filling, count, run) {
 #define DEFINE_PUT(name, type, assign)                                                                        \
   ROUTINE(name, updates, positions, count) {                                                                  \
     for (ptrdiff_t i = 0; i < given.count; i++) {                                                             \
-      integer position = INTEGER(memory + given.positions + i);                                                   \
+      ptrdiff_t position = INDICES(given.positions)[i];                                                       \
       if (position >= 0) ((type *)memory)[given.result + position] assign((type *)memory)[given.updates + i]; \
     }                                                                                                         \
   }

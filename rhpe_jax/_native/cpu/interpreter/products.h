@@ -108,6 +108,13 @@ INLINE void weigh_rows(real *sum, Side weights, Rows rows, ptrdiff_t columns, pt
   }
 }
 
+INLINE void subtract_exactly(real *restrict from, real factor, const real *restrict entries, ptrdiff_t count) {
+  ptrdiff_t j = 0;
+  for (; j + SLOTS <= count; j += SLOTS)
+    VECTOR(from + j) = fused(splat(-factor), VECTOR(entries + j), VECTOR(from + j));
+  for (; j < count; j++) from[j] -= factor * entries[j];
+}
+
 enum { WHOLE_PRODUCT, UPPER_TRIANGLE, SYMMETRIC };
 
 /* A batch of left times diag(weights) times right. It may write a vector past its result. */

@@ -3,26 +3,29 @@
 
 #include "supernodes.h"
 
-/* For each of `count` rows, the sum of its values times the entries of x in its columns. Both are stored by term. */
-ROUTINE(padded_rows_times, values, columns, x, terms, stride, count) {
-  const ptrdiff_t count = given.count, stride = given.stride, last = given.terms * stride;
+/* For each of `count` rows, the sum of its values times the entries of x in its columns. Both are stored by term.
+
+   It may take the values' magnitudes. */
+ROUTINE(padded_rows_times, values, columns, x, terms, stride, count, in_magnitude) {
+  const ptrdiff_t count = given.count, whole = count & -SLOTS, stride = given.stride;
   const real *x = memory + given.x, *values = memory + given.values;
-  const integer *columns = (integer *)memory + given.columns;
+  const int32_t *columns = INDICES(given.columns);
+  const integers kept = ~(integers)splat(given.in_magnitude ? -0.0 : 0.0);
   real *sums = memory + given.result;
-  ptrdiff_t i = 0;
-  for (; i + 2 * SLOTS <= count; i += 2 * SLOTS) {
-    reals first = splat(0), second = first;
-    for (ptrdiff_t k = i; k < last; k += stride) {
-      first = fused(VECTOR(values + k), EACH_SLOT(reals, x[columns[k + slot]]), first);
-      second = fused(VECTOR(values + k + SLOTS), EACH_SLOT(reals, x[columns[k + SLOTS + slot]]), second);
+  for (ptrdiff_t i = 0; i < count; i += SLOTS) VECTOR(sums + i) = splat(0);
+  ptrdiff_t left = given.terms;
+  UNROLLED for (int terms = HEIGHT; terms; terms /= 2) /* More at once would be too many streams to prefetch. */
+    for (; left >= terms; left -= terms, values += terms * stride, columns += terms * stride) {
+      for (ptrdiff_t i = 0; i < whole; i += SLOTS) {
+        reals sum = VECTOR(sums + i);
+        UNROLLED for (int k = 0; k < terms; k++)
+          sum = fused(masked(kept, VECTOR(values + k * stride + i)),
+                      EACH_SLOT(reals, x[columns[k * stride + i + slot]]), sum);
+        VECTOR(sums + i) = sum;
+      }
+      for (ptrdiff_t k = 0; k < terms * stride; k += stride)
+        for (ptrdiff_t i = whole; i < count; i++) sums[i] += masked(kept, splat(values[k + i]))[0] * x[columns[k + i]];
     }
-    VECTOR(sums + i) = first, VECTOR(sums + i + SLOTS) = second;
-  }
-  for (; i < count; i++) {
-    real sum = 0;
-    for (ptrdiff_t k = i; k < last; k += stride) sum += values[k] * x[columns[k]];
-    sums[i] = sum;
-  }
 }
 
 /* A matrix, given as the row, the column and the value of each entry, times one that is stored by rows. */

@@ -7,11 +7,11 @@
 enum { WIDEST = 32 };
 
 typedef struct {
-  integer column, row, panel, update;
+  int32_t column, row, panel, update;
 } Node;
 
 typedef struct {
-  integer node, first, end;
+  int32_t node, first, end;
 } Source;
 
 /* For a few rows of a panel from `row` on, its entries over their columns' pivots. */
@@ -24,10 +24,10 @@ INLINE Side weigh_columns(real weights[][HEIGHT], const real *panel, ptrdiff_t h
 }
 
 /* The source's `rows` lie at `where` in the target, whose own columns are its first rows. */
-INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const integer *rows, Source part,
-                         const integer *where, real *scratch) {
+INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const int32_t *rows, Source part,
+                         const int32_t *where, real *scratch) {
   const ptrdiff_t height = source.by_row;
-  integer *restrict places = (integer *)scratch;
+  int32_t *restrict places = (int32_t *)scratch;
   scratch += rounded_up(height);
   for (ptrdiff_t j = part.first; j < height; j++) places[j] = where[rows[j]];
   if (width == 1) {
@@ -57,13 +57,6 @@ INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const intege
   }
 }
 
-INLINE void subtract_exactly(real *restrict from, real factor, const real *restrict entries, ptrdiff_t count) {
-  ptrdiff_t j = 0;
-  for (; j + SLOTS <= count; j += SLOTS)
-    VECTOR(from + j) = fused(splat(-factor), VECTOR(entries + j), VECTOR(from + j));
-  for (; j < count; j++) from[j] -= factor * entries[j];
-}
-
 INLINE void finish_panel(real *panel, ptrdiff_t width, ptrdiff_t height) {
   real weights[WIDEST][HEIGHT];
   for (ptrdiff_t first = 0; first < width; first += HEIGHT) {
@@ -79,14 +72,13 @@ INLINE void finish_panel(real *panel, ptrdiff_t width, ptrdiff_t height) {
   }
 }
 
-/* After its result it needs room for the matrix's order, rounded up to vectors, 2 + HEIGHT times. */
-ROUTINE(sparse_factor, panels, nodes, rows, updates, count, size) {
-  const Node *nodes = (Node *)(memory + given.nodes);
-  const Source *updates = (Source *)(memory + given.updates);
-  const integer *rows = (integer *)memory + given.rows;
+/* It works in place. After its result it needs room for the matrix's order, rounded up to vectors, 2 + HEIGHT times. */
+ROUTINE(sparse_factor, nodes, rows, updates, count, size) {
+  const Node *nodes = (Node *)INDICES(given.nodes);
+  const Source *updates = (Source *)INDICES(given.updates);
+  const int32_t *rows = INDICES(given.rows);
   real *factor = memory + given.result, *scratch = factor + given.size + nodes[given.count].column;
-  integer *where = (integer *)factor + given.size;
-  memcpy(factor, memory + given.panels, given.size * sizeof(real));
+  int32_t *where = (int32_t *)(factor + given.size);
   for (const Node *node = nodes; node < nodes + given.count; node++) {
     const Rows target = {factor + node->panel, node[1].row - node->row};
     const Source *part = updates + node->update, *own = updates + node[1].update - 1;
@@ -103,12 +95,12 @@ ROUTINE(sparse_factor, panels, nodes, rows, updates, count, size) {
 
 /* A wide node works on a copy of its entries of x. That needs as much room again after the result, and a vector. */
 ROUTINE(sparse_solve, factor, nodes, rows, right_side, count, order) {
-  const Node *nodes = (Node *)(memory + given.nodes);
+  const Node *nodes = (Node *)INDICES(given.nodes);
   real *x = memory + given.result, *copy = x + given.order;
   memcpy(x, memory + given.right_side, given.order * sizeof(real));
 #define OPEN(node)                                                                         \
   const ptrdiff_t width = node[1].column - node->column, height = node[1].row - node->row; \
-  const integer *rows = (integer *)memory + given.rows + node->row;                        \
+  const int32_t *rows = INDICES(given.rows) + node->row;                                   \
   real *panel = memory + given.factor + node->panel, *own = x + node->column
   for (const Node *node = nodes; node < nodes + given.count; node++) {
     OPEN(node);

@@ -40,6 +40,8 @@ typedef natural naturals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeo
 #define UNROLLED _Pragma("GCC unroll 16")
 #define VECTOR(address) (*(reals *)(address))
 #define INTEGER(address) (*(integer *)(address))
+/* A table of indices has 32 bits for each in either width, and its place counts in those. */
+#define INDICES(place) ((const int32_t *)memory + (uint32_t)(place))
 #define EACH_SLOT(type, value)                                              \
   ({                                                                        \
     type each;                                                              \
@@ -57,8 +59,13 @@ typedef natural naturals __attribute__((vector_size(VECTOR_BYTES), aligned(sizeo
 
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 INLINE ptrdiff_t rounded_up(ptrdiff_t count) { return (count + SLOTS - 1) & -SLOTS; }
+#ifdef __AVX2__ /* GCC may build the other in two halves. */
+INLINE reals splat(real value) { return BY_WIDTH(_mm256_set1_pd, _mm256_set1_ps)(value); }
+#else
 INLINE reals splat(real value) { return EACH_SLOT(reals, value); }
+#endif
 INLINE integers first_slots(ptrdiff_t count) { return (integers)(EACH_SLOT(integers, slot) < (integer)count); }
+INLINE integers only_slot(ptrdiff_t which) { return (integers)(EACH_SLOT(integers, slot) == (integer)which); }
 INLINE reals masked(integers mask, reals a) { return (reals)(mask & (integers)a); }
 INLINE reals magnitude(reals a) { return masked(~(integers)splat(-0.0), a); }
 

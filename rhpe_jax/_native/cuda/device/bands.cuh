@@ -3,11 +3,8 @@
 // A finished column is not scaled until the end, so each takes one barrier.
 
 // The chunks of a column are adjacent, and the threads of its first chunk sum them all.
-ROUTINE band_gram(real *result, const real *band, const real *columns, const real *places, const real *weights,
-                  const real *windows) {
+ROUTINE band_gram(real *result, const real *columns, const real *places, const real *weights, const real *windows) {
   constexpr int width = Sizes::width, chunks = Sizes::chunks, terms = Sizes::terms;
-  EACH(i, Sizes::size * width) result[i] = band[i];
-  barrier();
   EACH(i, chunks * width) {
     const int first = i / width, below = i % width, column = position(columns[first]);
     if (first && position(columns[first - 1]) == column) continue;

@@ -11,9 +11,8 @@ INLINE Node node_at(const real *nodes, int index) {
 }
 
 // Another node updates all its columns here at once. A node's own columns must take turns.
-ROUTINE sparse_factor(real *result, const real *nodes, const real *panels, const real *rows, const real *updates) {
+ROUTINE sparse_factor(real *result, const real *nodes, const real *rows, const real *updates) {
   real *where = result + Sizes::size;
-  EACH(i, Sizes::size) result[i] = panels[i];
   ROLLED for (int index = 0; index < Sizes::count; index++) {
     const Node target = node_at(nodes, index);
     if (target.updates == 1 && target.width == 1) continue;
@@ -71,7 +70,7 @@ ROUTINE padded_rows_times(real *result, const real *columns, const real *values,
   EACH(i, Sizes::count) {
     real sum = 0;
     PARTLY_UNROLLED for (int k = i; k < Sizes::terms * Sizes::count; k += Sizes::count)
-      sum = fma(values[k], x[position(columns[k])], sum);
+      sum = fma(Sizes::in_magnitude ? op_abs(values[k]) : values[k], x[position(columns[k])], sum);
     result[i] = sum;
   }
 }
