@@ -130,7 +130,7 @@ class QuasiDefinite:
 
     alone: LinearMap
     with_rows: Callable[[Array, Array], tuple[Array, Array]]  # From the force and the rows' residuals, dx and dy.
-    is_soft: Array | None = None  # The rows whose weights it holds only roughly. Their dy follows from dx.
+    is_soft: Array | None = None  # The rows that it holds only roughly, or not as unknowns. Their dy follows from dx.
 
     def __call__(self, force: Array) -> Array:
         return self.alone(force)

@@ -1,6 +1,7 @@
 """The Newton system as a band, with a dense border and a few dense rows. It is all JAX, on any device."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy import sparse
 from rhpe_jax._analysis.sparsity.dependence import row_counts
 from rhpe_jax._analysis.sparsity.patterns import Patterns
 from rhpe_jax._core.arrays import LinearMap, appended, epsilon
+from rhpe_jax._linalg.model import QuasiDefinite
 from rhpe_jax._linalg.solvers import cholesky_solver, conjugate_gradients
 from rhpe_jax._linalg.sparse import band
 from rhpe_jax._linalg.sparse.band_columns import CHUNK
@@ -69,24 +71,41 @@ class Bordered:
         return windows.reshape(height, 2 * width)
 
     def solver(self, system: System) -> LinearMap:
-        direct = self._direct(system)
-        if system.jacobian is None or not len(system.jacobian.shape.dense_rows):
-            return direct
-        return lambda force: (
-            conjugate_gradients(system.times, direct, force, _ITERATIONS, _TOLERANCE, compact=True).answer
-        )
+        direct, jacobian = self._direct(system), system.jacobian
+        if jacobian is None or not len(dense := jacobian.shape.dense_rows):
+            return lambda force: direct(force, 0.0)[0]
+        roots, is_soft = jnp.sqrt(take(system.weights, dense)), put(jnp.ones(len(system.weights), bool), dense, False)
+
+        def alone(force: Array) -> Array:
+            return conjugate_gradients(
+                system.times, lambda rest: direct(rest, 0.0)[0], force, _ITERATIONS, _TOLERANCE, compact=True
+            ).answer
+
+        # With the dense rows' residuals apart, the caller's own refinement is enough.
+        def with_rows(force: Array, residuals: Array) -> tuple[Array, Array]:
+            force -= jacobian.transposed_times(jnp.where(is_soft, system.weights * residuals, 0.0))
+            x, changes = direct(force, roots * take(residuals, dense))
+            return x, put(jnp.zeros_like(residuals), dense, roots * changes)
+
+        return QuasiDefinite(alone, with_rows, is_soft)
 
     def is_definite(self, system: System) -> Array:
-        return jnp.isfinite(self._direct(system)(jnp.ones_like(system.diagonal))).all()
+        return jnp.isfinite(self._direct(system)(jnp.ones_like(system.diagonal), 0.0)[0]).all()
 
-    def _direct(self, system: System) -> LinearMap:
-        """Eliminates the band, then the dense rows' changes, and last the border."""
+    def _direct(self, system: System) -> Callable[[Array, Array | float], tuple[Array, Array]]:
+        """Eliminates the band, then the dense rows' changes, and last the border.
+
+        From a force and the dense rows' residuals it gives x and those changes. Each row is times its weight's root.
+        """
         forward, backward = self._band_solvers(system)
         border = system.hessian.shape.dense_columns
         corner, edge = self._border(system)
         rows = _dense_rows(system)
         if not len(border) and not len(rows):
-            return lambda force: take(backward(forward(take(force, self.order)[:, None])[:, 0]), self.positions)
+            return lambda force, _: (
+                take(backward(forward(take(force, self.order)[:, None])[:, 0]), self.positions),
+                force[:0],
+            )
 
         reduced = forward(jnp.concatenate([edge, take(rows.T, self.order)], axis=1))
         edge, spokes = jnp.split(reduced, [len(border)], axis=1)
@@ -98,12 +117,12 @@ class Bordered:
             corner - edge.T @ edge + link.T @ solve_rows(link), take(system.diagonal, border) + rounding
         )
 
-        def solve(force: Array) -> Array:
+        def solve(force: Array, residuals: Array | float) -> tuple[Array, Array]:
             inner = forward(take(force, self.order)[:, None])[:, 0]
-            pull = inner @ spokes
+            pull = inner @ spokes + residuals
             outer = solve_border(take(force, border) - inner @ edge - solve_rows(pull) @ link)
-            inner -= edge @ outer + spokes @ solve_rows(pull + link @ outer)
-            return take(appended(backward(inner), outer), self.positions)
+            changes = solve_rows(pull + link @ outer)
+            return take(appended(backward(inner - edge @ outer - spokes @ changes), outer), self.positions), changes
 
         return solve
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from scipy import sparse
 
 from rhpe_jax._analysis.sparsity.dependence import row_counts
@@ -25,7 +26,7 @@ def take(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(array: Array, indices: Array, values: Array) -> Array:
+def put(array: Array, indices: Array, values: ArrayLike) -> Array:
     return array.at[indices].set(values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
