@@ -26,6 +26,7 @@ RULES = Rules()
 _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 float32 float64".split()))
+_SMALL_CONSTANT = 2**15  # Entries.
 _MOST_INDICES = 2**26  # Each is widened and copied into the program, which past this takes longer than XLA compiles.
 
 
@@ -85,7 +86,7 @@ class Writer(Walker[View]):
             return self.call(on_parts, *inputs)
         if name in self.rules and name not in CALLS_AND_RULES and (parameter := unknown_parameter(equation)):
             raise Unknown(f"the parameter {parameter} of {name}")
-        if name in _FOLDED and all(view.is_constant for view in inputs) and (function := _FOLDED[name](equation)):
+        if name in _FOLDED and _may_fold(inputs, results) and (function := _FOLDED[name](equation)):
             found = function(*(view.known for view in inputs))
             found = found if equation.primitive.multiple_results else [found]
             return [self.typed_constant(value, result) for value, result in zip(found, results, strict=True)]
@@ -235,6 +236,14 @@ class Writer(Walker[View]):
             return [for_each("move", source.size, [whole], self.slots, offset)]
         zero = self.number(0)
         return strided_copies(source, offset, runs, **{"result_shift": zero, "source_shift": zero} | shifts)
+
+
+def _may_fold(inputs: list[View], results: list[Any]) -> bool:
+    """A large array of floats is quicker to compute than to carry in the program. Rules need to know indices."""
+    if not all(view.is_constant for view in inputs):
+        return False
+    most = max(_SMALL_CONSTANT, 2 * sum(view.buffer.size for view in inputs))
+    return all(result.size <= most or result.dtype.kind != "f" for result in results)
 
 
 def _common_shape(views: Sequence[View]) -> Axes:

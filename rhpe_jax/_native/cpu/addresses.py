@@ -1,15 +1,29 @@
 """Where each buffer lies in the interpreter's memory."""
 
 import collections
+import dataclasses
 import heapq
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from rhpe_jax._native.common import storage
 from rhpe_jax._native.common.steps import Buffer
 from rhpe_jax._native.common.storage import Home, Line
 from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, aligned
 
-_WORTH_CUTTING = 2**12  # Entries. A vacant room this large may be cut up for a smaller buffer.
+_LARGE = 2**11  # Entries. Only rooms this large are worth fitting together.
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class _Room:
+    """Memory that buffers of one size use in turn, from the first time to the last."""
+
+    size: int
+    first: int
+    last: int
+    buffers: list[Buffer]
 
 
 def chains(lines: list[Line]) -> Iterator[range]:
@@ -21,32 +35,48 @@ def chains(lines: list[Line]) -> Iterator[range]:
 def addresses(lines: list[Line], slots: int, first: int) -> tuple[dict[Buffer, int], dict[Buffer, int], int]:
     """For the buffers that are stored, from `first` on; for those that are only ever a strip; and the end."""
     homes = storage.homes(lines, lambda line: True, lambda line: line.instruction.is_entrywise)
-    began, strips = {index: chain.start for chain in chains(lines) for index in chain}, _strips(lines, homes)
-    found, end = dict[Buffer, int](), first
-    vacant = collections.defaultdict[int, list[tuple[int, int]]](list)  # By room: an address, and its last use.
-    occupied = list[tuple[int, int, int]]()
+    strips = _strips(lines, homes)
+    rooms = _rooms(lines, dict.fromkeys(home for buffer, home in homes.items() if buffer not in strips), slots)
+    small, large = [room for room in rooms if room.size < _LARGE], [room for room in rooms if room.size >= _LARGE]
+    *starts, first = itertools.accumulate((room.size for room in small), initial=first)
+    placed = [*zip(small, starts, strict=True), *_fitted(large, first)]
+    end = max((start + room.size for room, start in placed), default=first)
+    return {buffer: start for room, start in placed for buffer in room.buffers}, strips, end
 
-    def cut(room: int, line: int) -> int | None:
-        """Memory that shifts cannot be written while a line, or its chain, still reads it."""
-        for larger in sorted(size for size in vacant if size > room >= _WORTH_CUTTING):
-            if vacant[larger] and vacant[larger][0][1] < 2 * began.get(line, line):
-                address, last = vacant[larger].pop(0)
-                vacant[larger - room].insert(0, (address + room, last))
-                return address
-        return None
 
-    stored = dict.fromkeys(home for buffer, home in homes.items() if buffer not in strips)
-    for home in sorted(stored, key=lambda home: min(home.spans)):
-        while occupied and occupied[0][0] < min(home.spans)[0]:
-            last, room, address = heapq.heappop(occupied)
-            vacant[room].append((address, last))
-        room = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % slots for buffer in home.buffers)
+def _rooms(lines: list[Line], homes: Iterable[Home], slots: int) -> list[_Room]:
+    """While a line, or its chain, still reads some memory, it may write there only entry for entry."""
+    began = {index: chain.start for chain in chains(lines) for index in chain}
+    rooms, occupied = list[_Room](), list[tuple[int, int, _Room]]()
+    vacant = collections.defaultdict[int, list[_Room]](list)
+    for order, home in enumerate(sorted(homes, key=lambda home: min(home.spans))):
+        now = min(home.spans)[0]
+        while occupied and occupied[0][0] < now:
+            room = heapq.heappop(occupied)[2]
+            vacant[room.size].append(room)
+        size = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % slots for buffer in home.buffers)
+        first = 2 * began.get(now // 2, now // 2)
         # The latest to fall vacant is the likeliest to be in the cache.
-        place = vacant[room].pop()[0] if vacant[room] else cut(room, min(home.spans)[0] // 2)
-        address, end = (end, end + room) if place is None else (place, end)
-        heapq.heappush(occupied, (max(last for _, last in home.spans), room, address))
-        found.update(dict.fromkeys(home.buffers, address))
-    return found, strips, end
+        if vacant[size] and (size < _LARGE or vacant[size][-1].last >= first):
+            room = vacant[size].pop()
+        else:
+            rooms.append(room := _Room(size, first, now, []))
+        room.last = max(last for _, last in home.spans)
+        room.buffers += home.buffers
+        heapq.heappush(occupied, (room.last, order, room))
+    return rooms
+
+
+def _fitted(rooms: list[_Room], lowest: int) -> Iterator[tuple[_Room, int]]:
+    """The largest first, each in the lowest gap that lasts as long as it does."""
+    placed = np.zeros((4, 0), int)  # The start, the end, the first time and the last of each, by its start.
+    for room in sorted(rooms, key=lambda room: (-room.size, room.first - room.last)):
+        starts, ends = placed[:2, (placed[2] <= room.last) & (placed[3] >= room.first)]
+        gaps = np.maximum.accumulate(np.append(lowest, ends))
+        start = int(gaps[np.append(starts - gaps[:-1] >= room.size, True).argmax()])
+        index, column = placed[0].searchsorted(start), [[start], [start + room.size], [room.first], [room.last]]
+        placed = np.concatenate([placed[:, :index], column, placed[:, index:]], axis=1)
+        yield room, start
 
 
 def _strips(lines: list[Line], homes: dict[Buffer, Home]) -> dict[Buffer, int]:

@@ -20,7 +20,7 @@ from rhpe_jax._native.cpu.library import Interpreter, interpreters
 from rhpe_jax._native.cpu.pairs import paired
 
 _MOST_ENTRIES = 2**31 - 2**10  # An address has 32 bits.
-_PART_WORK = 2**15  # Entries, over all the instructions of a chain. Less is not worth another thread's time.
+_PART_WORK = 2**17  # Entries, over all the instructions of a chain. Less does not repay moving them between caches.
 
 
 class _Addend(enum.IntEnum):

@@ -5,6 +5,8 @@
 
 #include "products.h"
 
+enum { AHEAD = 24, LINE = 64 / sizeof(real) }; /* In chunks; and the entries in a line of the cache. */
+
 /* Adds a chunk's terms to that many vectors of a column, of which `count` entries remain. */
 INLINE void add_terms(int vectors, real *column, ptrdiff_t count, const real *windows, const int32_t *places,
                       const real *weights, ptrdiff_t terms) {
@@ -27,6 +29,9 @@ ROUTINE(band_gram, windows, weights, places, columns, width, chunks, terms) {
     real *column = memory + given.result + INDICES(given.columns)[chunk] * width;
     for (ptrdiff_t k = 0; k < given.terms; k++)
       weights[k] = memory[given.weights + (uint32_t)places[k] / (uint32_t)(2 * width)] * windows[places[k]];
+    if (chunk + AHEAD < given.chunks) /* The processor cannot foresee which rows come next. */
+      for (ptrdiff_t k = 0; k < given.terms; k++)
+        for (ptrdiff_t j = 0; j < width; j += LINE) __builtin_prefetch(windows + places[k + AHEAD * given.terms] + j);
     ptrdiff_t j = 0;
     UNROLLED for (int vectors = AT_ONCE; vectors; vectors /= 2)
       for (; j + vectors * SLOTS <= rounded_up(width); j += vectors * SLOTS)
