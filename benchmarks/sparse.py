@@ -112,8 +112,8 @@ def compare(names):
 def _long_horizon(horizon):
     problem = families.mpc(np.random.default_rng(0), horizon).problem
     solve = jax.jit(problem.solve)
-    (sol, first), (_, again) = timed(solve, problem.args), timed(solve, problem.args)
-    peak = peak_mebibytes()
+    (sol, first), peak = timed(solve, problem.args), peak_mebibytes()
+    again = timed(solve, problem.args)[1]
     assert sol.success
     return f"{problem.x0.size:,}", f"{problem.residual(sol):.0e}", figure(again), figure(first), figure(peak)
 

@@ -17,19 +17,25 @@ _WORKSPACE = 2**22  # Entries that derivatives may hold at once, on top of O(n^2
 _PROBES = 4
 
 
-def images(problem: Problem, linear: LinearMap, size: int, indices: Array | None = None) -> Array:
-    """The images of unit vectors as rows, in chunks that keep memory in proportion to the result."""
+def images(
+    problem: Problem, linear: LinearMap, size: int, indices: Array | None = None, colours: Array | None = None
+) -> Array:
+    """The images of unit vectors as rows, in chunks that keep memory in proportion to the result.
+
+    Given each entry's colour, an index stands for the sum of the unit vectors of that colour.
+    """
     structure = problem.structure
     if indices is None and size:
         with contextlib.suppress(Unreadable):
             budget = _WORKSPACE + structure.variables * (size + structure.row_count)
             return matrices.unit_images(linear, alike(jnp.zeros(size, problem.limits.dtype), problem.limits), budget)
     indices = jnp.arange(size) if indices is None else indices
+    colours = jnp.arange(size) if colours is None else colours
     budget = _WORKSPACE + len(indices) * structure.variables
     chunk = max(1, budget // max(structure.objective.widest, structure.rows.widest, size))
 
     def image(index: Array) -> Array:
-        return linear(alike((jnp.arange(size) == index).astype(problem.limits.dtype), problem.limits))
+        return linear(alike((colours == index).astype(problem.limits.dtype), problem.limits))
 
     return jax.vmap(image)(indices) if len(indices) <= chunk else lax.map(image, indices, batch_size=chunk)
 

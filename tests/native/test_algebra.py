@@ -137,7 +137,7 @@ def test_eigenvalues_of_graded_matrices_and_at_the_ends_of_the_range():
 
 @pytest.mark.parametrize("width", [2, 4, 6, 9, 19, 26])
 def test_a_band(width):
-    size, rows = 27 + width % 5, 12
+    size, rows = (27 if width % 2 else 255) + width % 5, 12
     inside = np.add.outer(np.arange(size), np.arange(width)) < size
     matrix = inside * np.where(np.arange(width) == 0, 9.0 * width, whole(size, width))
     windows = np.pad(whole(rows, width), ((0, 0), (0, width)))

@@ -4,11 +4,12 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import lax
 
 from rhpe_jax._linalg.dense import _upper_gram
-from rhpe_jax._native.call import natively
+from rhpe_jax._native.call import natively, translation
 from rhpe_jax._native.common.rules import algebra
 from tests.native.helpers import assert_same_natively
 from tests.native.test_algebra import RNG, whole
@@ -83,3 +84,47 @@ def test_decompositions():
         return found, jnp.linalg.svd(wide[0] / 0)[1]
 
     assert_same_natively(rebuilt, RNG.normal(size=(130, 130)) / 11, RNG.normal(size=(2, 3, 5)), roundings=200)
+
+
+@pytest.mark.parametrize("period", [1, 7, 216, 1999])
+def test_tables_that_repeat_take_little_room_in_the_program(period):
+    stages = 200_000 // period
+    table = (RNG.integers(0, 50, period) + RNG.integers(0, 2, period) * np.arange(stages)[:, None]).ravel()
+    table[RNG.integers(0, table.size, 20)] = 3
+    weights, x = np.resize(whole(period), table.size), whole(stages + 50)
+
+    def weighted(x):
+        return weights * x[table]
+
+    assert_same_natively(weighted, x, roundings=0)
+    assert_same_natively(jax.vmap(weighted), np.stack([x, -x]), roundings=0)
+    assert translation(jax.make_jaxpr(weighted)(x), (False,), 1).words.size < table.size / 8
+
+
+def test_large_constants_that_differ_in_one_entry_stay_apart():
+    first = whole(40_000)
+    second = first.copy()
+    second[1] += 1
+    assert_same_natively(lambda x: x * first - x * second, 1 + abs(whole(40_000)), roundings=0)
+
+
+def test_buffers_of_many_sizes_share_their_memory():
+    def shrinking(x):
+        for _ in range(40):
+            x = (x[5000:] + x[:-5000]) % 7
+        return x
+
+    x = whole(10**6)
+    assert_same_natively(shrinking, x, roundings=0)
+    memory = jax.jit(natively(shrinking)).lower(x).compile().memory_analysis().temp_size_in_bytes
+    assert memory < 3.1 * jnp.asarray(x).nbytes
+
+
+def test_a_constant_that_swells_is_computed_and_not_carried():
+    left, right = whole(700), whole(900)
+
+    def masked(x):
+        return jnp.where(jnp.less(left[:, None], right), jnp.outer(left, right), x).sum(0)
+
+    assert_same_natively(masked, whole(900), roundings=0)
+    assert translation(jax.make_jaxpr(masked)(whole(900)), (False,), 1).words.size < 10_000

@@ -29,4 +29,5 @@ def find_patterns(objective: Any, rows: Any, data: Sequence[Known], fullest: flo
     found = Patterns(tracker.algebra.pattern(values), tracker.algebra.hessian())
     for pattern in found:
         pattern.sum_duplicates()
+        pattern.indices, pattern.indptr = sparse.safely_cast_index_arrays(pattern)  # 32 bits halve the work on them.
     return found

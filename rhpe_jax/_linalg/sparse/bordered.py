@@ -49,7 +49,8 @@ class Bordered:
         in_band = np.r_[np.arange(len(order)) * width, (column * (width - 1) + row)[row > column]]
 
         jacobian = reordered(numbered(without(patterns.jacobian, dense_rows, border)), places)
-        offsets = np.repeat(np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0], row_counts(jacobian))
+        starts = np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0]
+        offsets = np.repeat(starts.astype(np.int32), row_counts(jacobian))
         in_windows = sparse.csr_array((offsets + jacobian.indices, jacobian.indices, jacobian.indptr), jacobian.shape)
         parts = (
             order,
@@ -60,7 +61,7 @@ class Bordered:
             in_windows.data,
             *_in_chunks(in_windows.tocsc(), padding=width),
         )
-        return cls(*(np.asarray(part, np.int32) for part in parts), width)  # type: ignore[arg-type]
+        return cls(*(np.asarray(part, np.int32) for part in parts), width=width)  # type: ignore[arg-type,misc]
 
     def prepare(self, jacobian: Matrix) -> Array:
         """The rows' windows."""
@@ -162,8 +163,9 @@ def _in_chunks(matrix: sparse.csc_array, padding: int) -> tuple[np.ndarray, np.n
     length = min(range(1, CHUNK + 1), key=lambda length: (length + _PER_CHUNK) * np.ceil(counts / length).sum())
     columns = np.repeat(np.arange(len(counts)), -(-counts // length))
     firsts = matrix.indptr[columns] + length * (np.arange(len(columns)) - np.searchsorted(columns, columns))
-    slots = firsts[:, None] + np.arange(length)
-    return np.append(matrix.data, padding)[np.where(slots < matrix.indptr[columns + 1, None], slots, -1)], columns
+    slots = firsts[:, None].astype(np.int32) + np.arange(length, dtype=np.int32)
+    slots[slots >= matrix.indptr[columns + 1, None]] = -1
+    return np.concatenate([matrix.data, [padding]], dtype=np.int32)[slots], columns
 
 
 def _dense_rows(system: System) -> Array:

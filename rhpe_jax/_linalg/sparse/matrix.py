@@ -47,8 +47,8 @@ class Rows(NamedTuple):
         for index, length in enumerate(lengths):
             rows, place = np.flatnonzero(group == index), np.arange(length, dtype=np.int32)[:, None]
             slots = np.where(place < counts[rows], numbered.indptr[rows] + place, numbered.nnz)
-            entries.append(np.append(numbered.data, numbered.nnz).astype(np.int32)[slots])
-            columns.append(np.pad(numbered.indices, (0, 1)).astype(np.int32)[slots])
+            entries.append(np.concatenate([numbered.data, [numbered.nnz]], dtype=np.int32)[slots])
+            columns.append(np.concatenate([numbered.indices, [0]], dtype=np.int32)[slots])
         order = np.argsort(np.argsort(group, kind="stable")).astype(np.int32) if len(lengths) > 1 else None
         return cls(entries, columns, order)  # type: ignore[arg-type]
 
@@ -103,7 +103,9 @@ def without(pattern: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) ->
 
 
 def numbered(pattern: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array((np.arange(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
+    return sparse.csr_array(
+        (np.arange(pattern.nnz, dtype=np.int32), pattern.indices, pattern.indptr), shape=pattern.shape
+    )
 
 
 class Shape(NamedTuple):
@@ -136,14 +138,7 @@ class Shape(NamedTuple):
         dtype, width, dense = problem.limits.dtype, len(self.colours), len(self.dense_columns)
         products = jnp.zeros((0, height), dtype)
         if len(self.probes):
-            products = images(
-                problem,
-                lambda probe: push(
-                    take(appended(probe, jnp.zeros(1, dtype)), jnp.minimum(self.colours, len(self.probes)))
-                ),
-                len(self.probes),
-                self.probes,
-            )
+            products = images(problem, push, width, self.probes, self.colours)
         rows = products[:dense] if pull is None else jnp.zeros((0, width), dtype)
         if pull is not None and len(self.dense_rows):
             rows = images(problem, pull, height, self.dense_rows)

@@ -69,14 +69,18 @@ def _band(patterns: Patterns, border: np.ndarray) -> tuple[np.ndarray, int]:
     width, least = _width(patterns, order), max(row_counts(jacobian).max(initial=1), row_counts(hessian).max() // 2 + 1)
     if width <= min(1.6 * least, WIDEST) or least > WIDEST:
         return order, width
-    shuffled = reverse_cuthill_mckee(sparse.csr_array(hessian + jacobian.T @ jacobian), symmetric_mode=True)
+    # J'J + H, as one product, since a sum would sort its entries.
+    left, right = (
+        sparse.vstack([jacobian, part], "csr") for part in (sparse.eye_array(size, dtype=bool).tocsr(), hessian)
+    )
+    shuffled = reverse_cuthill_mckee(left.T.tocsr() @ right, symmetric_mode=True)
     shuffled = shuffled[~np.isin(shuffled, border)]
     return min((order, width), (shuffled, _width(patterns, shuffled)), key=lambda found: found[1])
 
 
 def positions(order: np.ndarray, size: int) -> np.ndarray:
     """Of each variable in the order; 0 for one that is not in it."""
-    places = np.zeros(size, np.int64)
+    places = np.zeros(size, np.int32)
     places[order] = np.arange(len(order))
     return places
 

@@ -34,8 +34,8 @@ def translated(writer: Writer, program: Any, batched: Sequence[bool]) -> list[Li
 def as_stored(entries: np.ndarray, bits: int) -> np.ndarray:
     """The bits of a constant, as integers of that width."""
     if entries.dtype.kind == "f":
-        return entries.astype(f"float{bits}").view(f"int{bits}")
-    return -entries.astype(f"int{bits}") if entries.dtype == bool else entries.astype(f"int{bits}")
+        return entries.astype(f"float{bits}", copy=False).view(f"int{bits}")
+    return -entries.astype(f"int{bits}") if entries.dtype == bool else entries.astype(f"int{bits}", copy=False)
 
 
 def _arrays(program: Any) -> Iterator[Any]:

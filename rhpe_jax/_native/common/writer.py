@@ -27,11 +27,11 @@ _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 float32 float64".split()))
 _SMALL_CONSTANT = 2**15  # Entries.
-_MOST_INDICES = 2**26  # Each is widened and copied into the program, which past this takes longer than XLA compiles.
+_SAMPLE = 64  # Entries.
 
 
 class Unsupported(Exception):
-    """The program holds something that has no rule, or that XLA does faster."""
+    """The program holds something that has no rule."""
 
 
 class Unknown(Unsupported):
@@ -61,9 +61,8 @@ class Writer(Walker[View]):
         self.integer = np.dtype(f"int{bits}")
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Any]] = [{}]  # In each of them.
-        self._constants: dict[Hashable, Buffer] = {}
+        self._constants: dict[Hashable, list[Buffer]] = {}
         self._tables: dict[View, Buffer] = {}
-        self._indices = 0
 
     def check(self, array: Any) -> None:
         if (dtype := getattr(array, "dtype", None)) == jax.dtypes.float0:  # An integer's tangent, which nothing reads.
@@ -86,13 +85,16 @@ class Writer(Walker[View]):
             return self.call(on_parts, *inputs)
         if name in self.rules and name not in CALLS_AND_RULES and (parameter := unknown_parameter(equation)):
             raise Unknown(f"the parameter {parameter} of {name}")
-        if name in _FOLDED and _may_fold(inputs, results) and (function := _FOLDED[name](equation)):
-            found = function(*(view.known for view in inputs))
-            found = found if equation.primitive.multiple_results else [found]
-            return [self.typed_constant(value, result) for value, result in zip(found, results, strict=True)]
-        if name not in self.rules or (outputs := self.rules[name](self, equation, inputs)) is None:
+        fold = name in _FOLDED and all(view.is_constant for view in inputs) and _FOLDED[name](equation)
+        # Integers are always folded, since rules need to know indices.
+        is_run = not fold or any(result.dtype.kind != "i" and _swells(inputs, result) for result in results)
+        if is_run and name in self.rules and (outputs := self.rules[name](self, equation, inputs)) is not None:
+            return outputs
+        if not fold:
             raise Unknown(f"the primitive {name}")
-        return outputs
+        found = fold(*(view.known for view in inputs))
+        found = found if equation.primitive.multiple_results else [found]
+        return [self.typed_constant(value, result) for value, result in zip(found, results, strict=True)]
 
     def call(self, function: Callable[..., Any], *inputs: View) -> list[View]:
         """For a rule that is easiest to write in JAX."""
@@ -117,18 +119,20 @@ class Writer(Walker[View]):
         """With the given strides, or else as one number if its entries are all alike."""
         if strides is None:
             flat, strides = value.ravel(), packed(value.shape)
-            if flat.size > 1 and (bits := flat.view(f"u{flat.itemsize}"))[0] == bits[-1] and (bits == bits[0]).all():
+            if flat.size > 1 and (bits := _bits(flat))[0] == bits[-1] and (bits == bits[0]).all():
                 flat, strides = flat[:1], (0,) * value.ndim
         else:
             flat = value.transpose(np.argsort(strides)[::-1]).ravel()
-        if (key := (flat.dtype, flat.tobytes())) not in self._constants:
-            self._constants[key] = Buffer(
-                flat.size, is_splat=flat.size == 1, contents=np.frombuffer(key[1], flat.dtype)
-            )
-            self._indices += flat.size * (flat.dtype.kind == "i")
-            if self._indices > _MOST_INDICES:
-                raise Unsupported(f"tables of more than {_MOST_INDICES:,} indices")
-        return View(self._constants[key], 0, value.shape, strides, value.dtype, 0)
+        return View(self._constant_buffer(flat), 0, value.shape, strides, value.dtype, 0)
+
+    def _constant_buffer(self, flat: np.ndarray) -> Buffer:
+        """One for all that have these bits. A large array is known by a sample, since a hash would take too long."""
+        alike = self._constants.setdefault((flat.dtype, flat.size, flat[:: flat.size // _SAMPLE + 1].tobytes()), [])
+        for buffer in alike:
+            if flat.size < _SAMPLE or np.array_equal(_bits(flat), _bits(buffer.contents)):
+                return buffer
+        alike.append(Buffer(flat.size, is_splat=flat.size == 1, contents=flat))
+        return alike[-1]
 
     def number(self, value: Any, dtype: Any = None) -> View:
         return self.constant(np.asarray(value, self.integer if dtype is None else dtype))
@@ -207,7 +211,7 @@ class Writer(Walker[View]):
         strides = packed(view.shape) if strides is None else strides
         if view.strides == strides:
             return view
-        if view.is_constant:
+        if view.is_constant and not _swells([view], view):
             return self.constant(view.known, strides)
         return self.write(view.shape, view.dtype, *self.copies(view, 0, strides, True)).strided(view.shape, strides)
 
@@ -238,12 +242,13 @@ class Writer(Walker[View]):
         return strided_copies(source, offset, runs, **{"result_shift": zero, "source_shift": zero} | shifts)
 
 
-def _may_fold(inputs: list[View], results: list[Any]) -> bool:
-    """A large array of floats is quicker to compute than to carry in the program. Rules need to know indices."""
-    if not all(view.is_constant for view in inputs):
-        return False
-    most = max(_SMALL_CONSTANT, 2 * sum(view.buffer.size for view in inputs))
-    return all(result.size <= most or result.dtype.kind != "f" for result in results)
+def _bits(array: Any) -> np.ndarray:
+    return array.view(f"u{array.itemsize}")
+
+
+def _swells(constants: Sequence[View], result: Any) -> bool:
+    """Whether the result is large, and far larger than they are. It is then quicker to compute than to carry."""
+    return result.size > max(_SMALL_CONSTANT, 2 * sum(view.buffer.size for view in constants))
 
 
 def _common_shape(views: Sequence[View]) -> Axes:

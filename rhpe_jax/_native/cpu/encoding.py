@@ -12,8 +12,9 @@ from rhpe_jax._native.common import storage
 from rhpe_jax._native.common.instructions import MOST_PARTS
 from rhpe_jax._native.common.steps import Buffer, Place
 from rhpe_jax._native.common.storage import Line
-from rhpe_jax._native.common.translation import as_stored, translated, width_of
+from rhpe_jax._native.common.translation import translated, width_of
 from rhpe_jax._native.common.writer import Unsupported, Writer
+from rhpe_jax._native.cpu import packing
 from rhpe_jax._native.cpu.addresses import addresses, chains
 from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, chained, is_total, streamed
 from rhpe_jax._native.cpu.library import Interpreter, interpreters
@@ -40,40 +41,39 @@ def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
     if not (interpreter := interpreters().get(bits := width_of(program))):
         raise Unsupported("no interpreter")
     lines = translated(writer := Writer("cpu", bits, interpreter.slots), program, batched)
-    return _encoded(chained(paired(lines, interpreter.numbers), writer.slots), writer, interpreter, lanes)
+    lines = packing.packed(paired(_once(lines) if lanes == 1 else lines, interpreter.numbers), writer)
+    return _encoded(chained(lines, writer.slots), writer, interpreter, lanes)
+
+
+def _once(lines: list[Line]) -> list[Line]:
+    """Without the loop over the lanes, through all of which the work that they share would keep its memory."""
+    return [
+        line._replace(loops=line.loops[1:])
+        for line in lines
+        if len(line.loops) != 1 or line.instruction.name not in ("claim_lane", "repeat")
+    ]
 
 
 def _encoded(lines: list[Line], writer: Writer, interpreter: Interpreter, lanes: int) -> Bytecode:
     """A header, the constants and the instructions."""
-    constants, address, size = [np.zeros(0, writer.integer)], dict[Buffer, int](), 0
-    for buffer, _ in (place for line in lines for place in line.instruction.places()):
-        if buffer.contents is not None and buffer not in address:
-            constants.append(_in_memory(buffer, writer))
-            address[buffer], size = size, size + constants[-1].size
+    address, size = dict[Buffer, int](), 0
+    for buffer in packing.constants(lines):
+        address[buffer], size = size, size + buffer.size + -buffer.size % writer.slots
     written, strips, end = addresses(lines, writer.slots, size)
     encoder = _Encoder(interpreter, address | written, strips, end)
     end += MOST_PARTS * encoder.scratch_size + 2 * writer.slots  # A read can run past the last buffer.
     if end > _MOST_ENTRIES:
         raise Unsupported("too much memory")
     words = encoder.words([line for line in lines if not _is_idle(line, written)])
-    parts = (
-        np.array([lanes, end, size], np.int32),
-        np.concatenate(constants).view(np.int32),
-        np.array(words).astype(np.int32),
-    )
+    words.append(interpreter.numbers["end_part"])
+    constants = [packing.in_memory(buffer, writer) for buffer in address]
+    parts = np.array([lanes, end, size], np.int32), *constants, np.array(words).astype(np.int32)
     memory = jax.ShapeDtypeStruct((end * writer.bits // 32,), np.int32)
     return Bytecode(interpreter.target, np.concatenate(parts), memory)
 
 
 def _is_idle(line: Line, address: dict[Buffer, int]) -> bool:
     return (move := storage.whole_move(line)) is not None and address.get(move[0], -1) == address.get(move[1])
-
-
-def _in_memory(buffer: Buffer, writer: Writer) -> np.ndarray:
-    """In whole vectors, so that one number fills its own."""
-    entries = as_stored(buffer.contents, 32 if buffer.holds_indices else writer.bits)
-    slots = writer.slots << buffer.holds_indices
-    return np.concatenate([entries, entries[-1:].repeat(-entries.size % slots)]).view(writer.integer)
 
 
 class _Encoder:

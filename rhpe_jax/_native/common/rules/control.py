@@ -27,7 +27,8 @@ def _pinned(writer: Writer, views: Sequence[View]) -> list[View]:
 
 @RULES.of("optimization_barrier")
 def _barrier(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
-    return _pinned(writer, inputs)
+    """Work on a constant may still leave its loop."""
+    return _by_parts(lambda view: view if view.is_constant else view._replace(depth=writer.depth), inputs)
 
 
 @RULES.of(*CALLS_AND_RULES)

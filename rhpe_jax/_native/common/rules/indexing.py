@@ -54,9 +54,13 @@ def _dynamic_update_slice(writer: Writer, equation: Any, inputs: list[View]) -> 
 
 
 def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any, indices: View) -> View:
-    if indices.is_constant:
-        return writer.constant(np.asarray(locate(equation, indices.known), writer.integer))
-    return writer.call(functools.partial(locate, equation), indices)[0]
+    if not indices.is_constant:
+        return writer.call(functools.partial(locate, equation), indices)[0]
+    array, known = equation.invars[0].aval, indices.known
+    moved = equation.invars[2].aval if locate is scatter_targets else equation.outvars[0].aval
+    if array.ndim == 1 and known.shape == (*moved.shape, 1) and known.min() >= 0 and known.max() < array.size:
+        return indices.picked(moved.ndim, 0)  # Each is its own position, and a large table is best not copied.
+    return writer.constant(np.asarray(locate(equation, known), writer.integer))
 
 
 def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> View:

@@ -14,6 +14,7 @@ from rhpe_jax._native.common.views import View, packed
 from rhpe_jax._native.common.writer import Writer
 
 _BLOCK, _TILE = 4, 3  # Columns of a band, and vectors of each, that the interpreter factors at once.
+_BATCH = 128  # Columns of a band, of which it keeps copies.
 
 
 def recognised(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -91,18 +92,14 @@ def _add_gram(writer: Writer, band: View, windows: View, weights: View, places: 
 def _factor(writer: Writer, band: View, scale: View) -> View:
     size, width = band.shape
     stride = width + writer.slots * min(-(-(width + _BLOCK - 1) // writer.slots), _TILE)
-    factoring = instruction(
-        "band_factor", band=writer.arranged(band), scale=scale, size=size, width=width, stride=stride
-    )
-    padded = writer.write((size, stride), band.dtype, factoring, spare=_BLOCK * stride)
-    return rounded(writer, padded).sliced(1, 0, width)
+    factoring = instruction("band_factor", scale=scale, size=size, width=width, stride=stride)
+    return _in_place(writer, band, factoring, (writer.platform == "cpu") * (_BATCH + width) * stride + writer.slots)
 
 
 def _band_solve(name: str) -> Callable[[Writer, View, View], View]:
     def solve(writer: Writer, lower: View, right_side: View) -> View:
-        (size, width), lower = lower.shape, algebra.by_rows(writer, lower)
-        words = {"size": size, "width": width, "stride": lower.strides[0], "count": right_side.size // size}
-        solving = instruction(name, lower=lower, right_side=writer.arranged(right_side), **words)
+        (size, width), words = lower.shape, _arranged(writer, lower=lower, right_side=right_side)
+        solving = instruction(name, size=size, width=width, count=right_side.size // size, **words)
         return rounded(writer, writer.write(right_side.shape, lower.dtype, solving, spare=width + 2 * writer.slots))
 
     return solve

@@ -5,6 +5,7 @@
 
 #include "products.h"
 
+enum { BATCH = 128 }; /* Columns. */
 enum { AHEAD = 24, LINE = 64 / sizeof(real) }; /* In chunks; and the entries in a line of the cache. */
 
 /* Adds a chunk's terms to that many vectors of a column, of which `count` entries remain. */
@@ -80,16 +81,23 @@ INLINE void band_tile(int vectors, bool is_first, real *corner, const real *cons
   }
 }
 
-/* The columns of the result are `stride` apart. The zeros between them must be as long as the first tile.
+/* It writes nothing past the last. */
+INLINE void store_columns(real *to, const real *from, ptrdiff_t count, ptrdiff_t width, ptrdiff_t stride) {
+  for (; count * width >= rounded_up(width); count--, to += width, from += stride)
+    for (ptrdiff_t j = 0; j < width; j += SLOTS) VECTOR(to + j) = VECTOR(from + j);
+  for (; count; count--, to += width, from += stride) memcpy(to, from, width * sizeof(real));
+}
 
-   It may write a block of columns past its result. */
-ROUTINE(band_factor, band, scale, size, width, stride) {
-  const ptrdiff_t width = given.width, stride = given.stride, rows = width + HEIGHT - 1;
-  for (ptrdiff_t index = 0; index < given.size; index += HEIGHT) {
-    real *corner = memory + given.result + index * stride;
+/* It works in place, on copies of a batch of columns and of the `width` before them. Those follow the result, `stride`
+   apart. The zeros between them must be as long as the first tile. */
+ROUTINE(band_factor, scale, size, width, stride) {
+  const ptrdiff_t size = given.size, width = given.width, stride = given.stride, rows = width + HEIGHT - 1;
+  real *band = memory + given.result, *copies = band + size * width, *batch = copies + width * stride;
+  for (ptrdiff_t index = 0; index < size; index += HEIGHT) {
+    real *corner = batch + index % BATCH * stride;
     const real *sources[HEIGHT];
     UNROLLED for (int i = 0; i < HEIGHT; i++) {
-      sources[i] = index + i < given.size ? memory + given.band + (index + i) * width : corner + i; /* Or anything. */
+      sources[i] = band + least(index + i, size - 1) * width;
       for (ptrdiff_t j = stride - SLOTS; j + SLOTS > width; j -= SLOTS) VECTOR(corner + i * stride + j) = splat(0);
     }
     Pivots pivots;
@@ -104,6 +112,10 @@ ROUTINE(band_factor, band, scale, size, width, stride) {
       else TILE(1, false, first);
     }
 #undef TILE
+    if ((index + HEIGHT) % BATCH && index + HEIGHT < size) continue;
+    const ptrdiff_t first = index - index % BATCH;
+    store_columns(band + first * width, batch, least(BATCH, size - first), width, stride);
+    if (index + HEIGHT < size) memmove(copies, copies + BATCH * stride, width * stride * sizeof(real));
   }
 }
 
@@ -112,10 +124,10 @@ INLINE reals band_entries(const real *column, ptrdiff_t below, ptrdiff_t width) 
   return masked(first_slots(width - below), VECTOR(column + least(below, width)));
 }
 
-INLINE void forward_columns(real *x, const real *corner, ptrdiff_t width, ptrdiff_t stride) {
+INLINE void forward_columns(real *x, const real *corner, ptrdiff_t width) {
   reals rest = VECTOR(x), known[SLOTS];
   UNROLLED for (int i = 0; i < SLOTS; i++) {
-    const real *column = corner + i * stride;
+    const real *column = corner + i * width;
     known[i] = splat(rest[i]) * *column;
     x[i] = known[i][0];
     rest = fused(-splat(rest[i]), band_entries(column, -i, width) * *column, rest);
@@ -123,35 +135,35 @@ INLINE void forward_columns(real *x, const real *corner, ptrdiff_t width, ptrdif
   for (ptrdiff_t j = SLOTS; j < width + SLOTS - 1; j += SLOTS) {
     rest = VECTOR(x + j);
     UNROLLED for (int i = 0; i < SLOTS; i++)
-      rest = fused(-known[i], band_entries(corner + i * stride, j - i, width), rest);
+      rest = fused(-known[i], band_entries(corner + i * width, j - i, width), rest);
     VECTOR(x + j) = rest;
   }
 }
 
 /* For a right side with `count` columns. It may write a band's width and two vectors past its result. */
-ROUTINE(band_forward, lower, right_side, size, width, stride, count) {
+ROUTINE(band_forward, lower, right_side, size, width, count) {
   const ptrdiff_t count = given.count, blocked = count == 1 ? given.size & -SLOTS : 0;
   real *x = memory + given.result;
   const real *column = memory + given.lower;
   memcpy(x, memory + given.right_side, given.size * count * sizeof(real));
-  for (ptrdiff_t index = 0; index < blocked; index += SLOTS, x += SLOTS, column += SLOTS * given.stride)
-    forward_columns(x, column, given.width, given.stride);
-  for (ptrdiff_t index = blocked; index < given.size; index++, x += count, column += given.stride) {
+  for (ptrdiff_t index = 0; index < blocked; index += SLOTS, x += SLOTS, column += SLOTS * given.width)
+    forward_columns(x, column, given.width);
+  for (ptrdiff_t index = blocked; index < given.size; index++, x += count, column += given.width) {
     for (ptrdiff_t k = 0; k < count; k++) x[k] *= *column;
     for (ptrdiff_t j = 1; j < least(given.size - index, given.width); j++)
       subtract_exactly(x + j * count, column[j], x, count);
   }
 }
 
-INLINE void backward_columns(real *x, const real *right_side, const real *corner, ptrdiff_t width, ptrdiff_t stride) {
+INLINE void backward_columns(real *x, const real *right_side, const real *corner, ptrdiff_t width) {
   reals sums[SLOTS] = {0};
   for (ptrdiff_t j = rounded_up(width - 1); j; j -= SLOTS) {
     UNROLLED for (int i = 0; i < SLOTS; i++)
-      sums[i] = fused(band_entries(corner + i * stride, j - i, width), VECTOR(x + j), sums[i]);
+      sums[i] = fused(band_entries(corner + i * width, j - i, width), VECTOR(x + j), sums[i]);
   }
   real known[SLOTS];
   UNROLLED for (int i = SLOTS - 1; i >= 0; i--) {
-    const real *column = corner + i * stride;
+    const real *column = corner + i * width;
     known[i] = (right_side[i] - across(plus, sums[i])[0]) * *column;
     UNROLLED for (int later = SLOTS - 1; later > i; later--)
       if (later - i < width) known[i] = BY_WIDTH(fma, fmaf)(-column[later - i] * *column, known[later], known[i]);
@@ -160,17 +172,17 @@ INLINE void backward_columns(real *x, const real *right_side, const real *corner
 }
 
 /* It may write as far past its result as `band_forward`. */
-ROUTINE(band_backward, lower, right_side, size, width, stride) {
+ROUTINE(band_backward, lower, right_side, size, width) {
   const real *lower = memory + given.lower, *right_side = memory + given.right_side;
   real *x = memory + given.result;
   ptrdiff_t index = given.size;
   memset(x + index, 0, rounded_up(given.width) * sizeof(real));
   while (index % SLOTS) {
-    const real *column = lower + --index * given.stride;
+    const real *column = lower + --index * given.width;
     real rest = right_side[index];
     for (ptrdiff_t j = 1; j < given.width; j++) rest -= column[j] * x[index + j];
     x[index] = rest * *column;
   }
   while ((index -= SLOTS) >= 0)
-    backward_columns(x + index, right_side + index, lower + index * given.stride, given.width, given.stride);
+    backward_columns(x + index, right_side + index, lower + index * given.width, given.width);
 }

@@ -22,7 +22,7 @@ ROUTINE(read_clock, unused) {
 
 #define ROUTINES(X)                                                                                       \
   X(copy) X(take) X(put) X(put_sum) X(put_integer_sum) X(cumsum) X(integer_cumsum) X(order) X(read_clock) \
-  X(to_indices)                                                                                           \
+  X(to_indices) X(unpack)                                                                                 \
   X(product) X(rows_times) X(times_rows) X(inner) X(cholesky) X(solve_triangle) X(diagonalise) X(fortran) \
   X(band_gram) X(band_factor) X(band_forward) X(band_backward)                                            \
   X(sparse_factor) X(sparse_solve) X(padded_rows_times) X(triplets_times)                                 \

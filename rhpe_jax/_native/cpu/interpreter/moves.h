@@ -33,6 +33,22 @@ ROUTINE(to_indices, source, count) {
     ((int32_t *)(memory + given.result))[i] = INTEGER(memory + given.source + i);
 }
 
+INLINE void foresee(uint32_t *restrict to, const uint32_t *last, const uint32_t *before, ptrdiff_t count) {
+  for (ptrdiff_t i = 0; i < count; i++) to[i] = 2 * last[i] - before[i];
+}
+
+/* `packing.py` says what the pieces are. */
+ROUTINE(unpack, source, pieces, period) {
+  uint32_t *to = (uint32_t *)(memory + given.result);
+  const int32_t *piece = INDICES(given.source);
+  for (ptrdiff_t i = 0; i < given.pieces; i++, piece += 2 + piece[0]) {
+    memcpy(to, piece + 2, piece[0] * sizeof *to);
+    to += piece[0];
+    for (ptrdiff_t left = piece[1], count; left; left -= count, to += count)
+      foresee(to, to - given.period, to - 2 * given.period, count = least(left, given.period));
+  }
+}
+
 /* Runs of adjacent entries, each from its position. For a run of one, a negative position takes the filling. */
 ROUTINE(take, source, positions, filling, count, run) {
   const int32_t *positions = INDICES(given.positions);

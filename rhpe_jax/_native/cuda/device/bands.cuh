@@ -19,29 +19,29 @@ ROUTINE band_gram(real *result, const real *columns, const real *places, const r
   }
 }
 
-ROUTINE band_factor(real *result, const real *band, const real *scale) {
-  constexpr int size = Sizes::size, width = Sizes::width, stride = Sizes::stride;
-  EACH(i, size * width) result[i / width * stride + i % width] = i % width ? band[i] : *scale * band[i];
+ROUTINE band_factor(real *result, const real *scale) {
+  constexpr int size = Sizes::size, width = Sizes::width;
+  EACH(index, size) result[index * width] *= *scale;
   ROLLED for (int index = 0; index < size - 1; index++) {
     barrier();
-    real *column = result + index * stride;
+    real *column = result + index * width;
     EACH(i, triangle(width - 1)) {
       const Pair pair = in_triangle<width - 1>(i);
       if (index + pair.row + 1 >= size) continue;
-      real &entry = column[(pair.row + 1) * stride + pair.column - pair.row];
+      real &entry = column[(pair.row + 1) * width + pair.column - pair.row];
       entry = fma(-column[pair.row + 1] / column[0], column[pair.column + 1], entry);
     }
   }
   barrier();
-  EACH(index, size) result[index * stride] = rsqrt(result[index * stride]);
+  EACH(index, size) result[index * width] = rsqrt(result[index * width]);
   barrier();
   EACH(i, size * width) {
-    if (i % width) result[i / width * stride + i % width] *= result[i / width * stride];
+    if (i % width) result[i] *= result[i / width * width];
   }
 }
 
 template <class Sizes, bool is_forward> INLINE void band_solve(real *x, const real *lower, const real *right_side) {
-  constexpr int size = Sizes::size, width = Sizes::width, stride = Sizes::stride, count = Sizes::count;
+  constexpr int size = Sizes::size, width = Sizes::width, count = Sizes::count;
   EACH(i, size * count) x[i] = right_side[i];
   ROLLED for (int step = 0; step < size - 1; step++) {
     barrier();
@@ -49,12 +49,12 @@ template <class Sizes, bool is_forward> INLINE void band_solve(real *x, const re
     EACH(i, (width - 1) * count) {
       const int apart = 1 + i / count, side = i % count, unknown = is_forward ? known + apart : known - apart;
       if (step + apart >= size) continue;
-      const real weight = lower[least(known, unknown) * stride + apart] * lower[known * stride];
+      const real weight = lower[least(known, unknown) * width + apart] * lower[known * width];
       x[unknown * count + side] = fma(-weight, x[known * count + side], x[unknown * count + side]);
     }
   }
   barrier();
-  EACH(i, size * count) x[i] *= lower[i / count * stride];
+  EACH(i, size * count) x[i] *= lower[i / count * width];
 }
 
 ROUTINE band_forward(real *result, const real *lower, const real *right_side) {
