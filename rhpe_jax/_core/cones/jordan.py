@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpe_jax._core.arrays import epsilon, tiny
+from rhpe_jax._core.arrays import tiny
 from rhpe_jax._core.cones.cone import Centred, Frame, Pace
 from rhpe_jax._core.cones.plain import split
 
@@ -53,10 +53,3 @@ class Jordan(abc.ABC):
         y, slacks = split(eigenvalues, step, barrier)
         logarithms = jnp.where(self.is_eigenvalue, jnp.log(y + tiny(y)), 0.0)
         return Centred(self.assemble(frame, y), self.assemble(frame, slacks), logarithms)
-
-    def inner_spectrum(self, vector: Array) -> Spectrum:
-        """Of a point inside the cone. Round-off must not take an eigenvalue to 0."""
-        frame, first, second = self.spectrum(vector)
-        largest = jnp.abs(first).reshape(-1, self.count).max(0)
-        floor = jnp.tile(epsilon(first) * largest + tiny(first) ** 0.5, first.size // self.count)
-        return Spectrum(frame, jnp.maximum(first, floor), jnp.maximum(second, floor))

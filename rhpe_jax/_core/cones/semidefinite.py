@@ -83,6 +83,13 @@ class Semidefinite(Jordan):
         first, second = (values.T[index].ravel() for index in np.tril_indices(self.order))
         return Spectrum(vectors, first, second)
 
+    def _inner_spectrum(self, vector: Array) -> Spectrum:
+        """Of a point inside the cone. Round-off must not take an eigenvalue to 0."""
+        frame, first, second = self.spectrum(vector)
+        largest = jnp.abs(first).reshape(-1, self.count).max(0)
+        floor = jnp.tile(epsilon(first) * largest + tiny(first) ** 0.5, first.size // self.count)
+        return Spectrum(frame, jnp.maximum(first, floor), jnp.maximum(second, floor))
+
     def into(self, frame: Array, rows: Array) -> Array:
         return self._turned(frame, rows)
 
@@ -117,7 +124,7 @@ class Semidefinite(Jordan):
             of_y, of_slacks = jnp.tile(least.reshape(2, -1), triangle_size(self.order))
             return of_y, of_slacks
 
-        frame, first, second = self.inner_spectrum(self._rows(inverse.mT @ inverse))
+        frame, first, second = self._inner_spectrum(self._rows(inverse.mT @ inverse))
         return Scaling(frame, first * second, self._rows(inverse.mT / v[:, None] @ inverse), correction, shrinkage)
 
 
