@@ -114,7 +114,7 @@ class SecondOrder(Jordan):
         return frame, jnp.maximum(upper, floor), jnp.maximum(lower, floor)
 
     def scaling(self, y: Array, slacks: Array) -> Scaling:
-        """That of Y. Nesterov and M. Todd, by the point g with g y g = s. Both are then one point v, seen from either side.
+        """That of Y. Nesterov and M. Todd, by the point g with g y g = s. Between roots of g, both are one point v.
 
         If y and s have determinant 1, g lies along the sum of s and the inverse of y.
         """

@@ -5,6 +5,7 @@
 #include "products.h"
 
 enum { WIDEST = 32 };
+enum { NARROW = 4, SHORT = 24 }; /* The columns of a small node, and its rows below those. */
 
 typedef struct {
   int32_t column, row, panel, update;
@@ -23,21 +24,34 @@ INLINE Side weigh_columns(real weights[][HEIGHT], const real *panel, ptrdiff_t h
   return (Side){weights[0], 1, HEIGHT};
 }
 
-/* The source's `rows` lie at `where` in the target, whose own columns are its first rows. */
-INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const int32_t *rows, Source part,
-                         const int32_t *where, real *scratch) {
-  const ptrdiff_t height = source.by_row;
-  int32_t *restrict places = (int32_t *)scratch;
-  scratch += rounded_up(height);
-  for (ptrdiff_t j = part.first; j < height; j++) places[j] = where[rows[j]];
-  if (width == 1) {
-    const real inverse = 1 / *source.at;
-    for (ptrdiff_t i = part.first; i < part.end; i++) {
-      real *column = target.at + places[i] * target.by_row, weight = inverse * source.at[i];
-      for (ptrdiff_t j = i; j < height; j++) column[places[j]] -= weight * source.at[j];
-    }
-    return;
+/* Most nodes are small, and vectors would not repay their set-up. There the width is made a constant. */
+#define BY_SIZE(width, below, small, large, ...)            \
+  switch ((width) == 1 || (below) <= SHORT ? (width) : 0) { \
+    case 1: small(1, __VA_ARGS__); break;                   \
+    case 2: small(2, __VA_ARGS__); break;                   \
+    case 3: small(3, __VA_ARGS__); break;                   \
+    case 4: small(4, __VA_ARGS__); break;                   \
+    default: large(width, __VA_ARGS__);                     \
   }
+
+/* The source's rows lie at these places in the target, whose own columns are its first rows. */
+INLINE void update_by_entries(int width, Rows target, Rows source, Source part, const int32_t *places) {
+  const ptrdiff_t height = source.by_row;
+  for (ptrdiff_t i = part.first; i < part.end; i++) {
+    real *column = target.at + places[i] * target.by_row, weights[NARROW];
+    UNROLLED for (int k = 0; k < width; k++) weights[k] = 1 / source.at[k * (height + 1)] * source.at[k * height + i];
+    for (ptrdiff_t j = i; j < height; j++) {
+      real amount = weights[0] * source.at[j];
+      UNROLLED for (int k = 1; k < width; k++) amount += weights[k] * source.at[k * height + j];
+      column[places[j]] -= amount;
+    }
+  }
+}
+
+/* It needs room after the places. */
+INLINE void update_by_tiles(int width, Rows target, Rows source, Source part, const int32_t *places) {
+  const ptrdiff_t height = source.by_row;
+  real *scratch = (real *)places + rounded_up(height);
   real weights[WIDEST][HEIGHT];
   for (ptrdiff_t i = part.first; i < part.end; i += HEIGHT) {
     const ptrdiff_t count = least(HEIGHT, part.end - i), length = height - i, first = places[i];
@@ -57,7 +71,19 @@ INLINE void update_panel(Rows target, Rows source, ptrdiff_t width, const int32_
   }
 }
 
-INLINE void finish_panel(real *panel, ptrdiff_t width, ptrdiff_t height) {
+INLINE void finish_by_entries(int width, real *panel, ptrdiff_t height) {
+  real weights[NARROW][NARROW];
+  UNROLLED for (int k = 0; k < width; k++)
+    UNROLLED for (int i = k + 1; i < width; i++) {
+      weights[k][i] = panel[k * height + i] / panel[k * (height + 1)];
+      UNROLLED for (int j = i; j < width; j++) panel[i * height + j] -= weights[k][i] * panel[k * height + j];
+    }
+  for (ptrdiff_t j = width; j < height; j++)
+    UNROLLED for (int k = 0; k < width; k++)
+      UNROLLED for (int i = k + 1; i < width; i++) panel[i * height + j] -= weights[k][i] * panel[k * height + j];
+}
+
+INLINE void finish_by_tiles(int width, real *panel, ptrdiff_t height) {
   real weights[WIDEST][HEIGHT];
   for (ptrdiff_t first = 0; first < width; first += HEIGHT) {
     const ptrdiff_t end = least(first + HEIGHT, width);
@@ -77,8 +103,9 @@ ROUTINE(sparse_factor, nodes, rows, updates, count, size) {
   const Node *nodes = (Node *)INDICES(given.nodes);
   const Source *updates = (Source *)INDICES(given.updates);
   const int32_t *rows = INDICES(given.rows);
-  real *factor = memory + given.result, *scratch = factor + given.size + nodes[given.count].column;
+  real *factor = memory + given.result;
   int32_t *where = (int32_t *)(factor + given.size);
+  int32_t *places = (int32_t *)(factor + given.size + nodes[given.count].column);
   for (const Node *node = nodes; node < nodes + given.count; node++) {
     const Rows target = {factor + node->panel, node[1].row - node->row};
     const Source *part = updates + node->update, *own = updates + node[1].update - 1;
@@ -86,53 +113,88 @@ ROUTINE(sparse_factor, nodes, rows, updates, count, size) {
       for (ptrdiff_t i = 0; i < target.by_row; i++) where[rows[node->row + i]] = i;
     for (; part < own; part++) {
       const Node *other = nodes + part->node;
-      update_panel(target, (Rows){factor + other->panel, other[1].row - other->row}, other[1].column - other->column,
-                   rows + other->row, *part, where, scratch);
+      const Rows source = {factor + other->panel, other[1].row - other->row};
+      for (ptrdiff_t j = part->first; j < source.by_row; j++) places[j] = where[rows[other->row + j]];
+      BY_SIZE(other[1].column - other->column, source.by_row - part->first, update_by_entries, update_by_tiles, target,
+              source, *part, places)
     }
-    if (own->end > 1) finish_panel(target.at, own->end, target.by_row);
+    BY_SIZE(own->end, target.by_row - own->end, finish_by_entries, finish_by_tiles, target.at, target.by_row)
   }
 }
 
-/* A wide node works on a copy of its entries of x. That needs as much room again after the result, and a vector. */
+typedef struct {
+  real *panel;
+  real *own, *copy; /* Its columns' part of x, and room for the part of its other rows. */
+  const int32_t *rows;
+  ptrdiff_t height;
+} Opened;
+
+INLINE void forward_by_entries(int width, Opened node, real *x) {
+  real known[NARROW];
+  UNROLLED for (int k = 0; k < width; k++) {
+    real rest = node.own[k];
+    UNROLLED for (int i = 0; i < k; i++) rest -= known[i] * node.panel[i * node.height + k];
+    known[k] = (node.own[k] = rest) * (1 / node.panel[k * (node.height + 1)]);
+  }
+  for (ptrdiff_t i = width; i < node.height; i++) {
+    real amount = known[0] * node.panel[i];
+    UNROLLED for (int k = 1; k < width; k++) amount += known[k] * node.panel[k * node.height + i];
+    x[node.rows[i]] -= amount;
+  }
+}
+
+INLINE void forward_by_vectors(int width, Opened node, real *x) {
+  real known[WIDEST];
+  for (ptrdiff_t k = 0; k < width; k++) {
+    known[k] = node.own[k] * (1 / node.panel[k * (node.height + 1)]);
+    for (ptrdiff_t i = k + 1; i < width; i++) node.own[i] -= known[k] * node.panel[k * node.height + i];
+  }
+  weigh_rows(node.copy, (Side){known, 0, 1}, (Rows){node.panel + width, node.height}, node.height - width, width);
+  for (ptrdiff_t i = width; i < node.height; i++) x[node.rows[i]] -= node.copy[i - width];
+}
+
+INLINE void backward_by_entries(int width, Opened node, real *x) {
+  real rest[NARROW];
+  UNROLLED for (int k = 0; k < width; k++) rest[k] = node.own[k];
+  for (ptrdiff_t i = node.height - 1; i >= width; i--)
+    UNROLLED for (int k = 0; k < width; k++) rest[k] -= node.panel[k * node.height + i] * x[node.rows[i]];
+  UNROLLED for (int k = width - 1; k >= 0; k--) {
+    UNROLLED for (int i = width - 1; i > k; i--) rest[k] -= node.panel[k * node.height + i] * rest[i];
+    node.own[k] = rest[k] *= 1 / node.panel[k * (node.height + 1)];
+  }
+}
+
+INLINE void backward_by_vectors(int width, Opened node, real *x) {
+  real below[WIDEST] = {0}, *lower = node.panel + width;
+  const ptrdiff_t length = node.height - width;
+  for (ptrdiff_t i = 0; i < length; i++) node.copy[i] = x[node.rows[width + i]];
+  ptrdiff_t done = length ? 0 : width;
+  UNROLLED for (int count = HEIGHT; count; count /= 2)
+    for (; done + count <= width; done += count)
+      inner_products(count, below + done, (Rows){lower + done * node.height, node.height}, node.copy, length);
+  for (ptrdiff_t k = width - 1; k >= 0; k--) {
+    const real *column = node.panel + k * node.height;
+    real rest = node.own[k] - below[k];
+    for (ptrdiff_t i = width - 1; i > k; i--) rest -= column[i] * node.own[i];
+    node.own[k] = rest * (1 / column[k]);
+  }
+}
+
+/* A large node works on a copy of its entries of x. That needs as much room again after the result, and a vector. */
 ROUTINE(sparse_solve, factor, nodes, rows, right_side, count, order) {
   const Node *nodes = (Node *)INDICES(given.nodes);
-  real *x = memory + given.result, *copy = x + given.order;
+  real *x = memory + given.result;
   memcpy(x, memory + given.right_side, given.order * sizeof(real));
-#define OPEN(node)                                                                         \
-  const ptrdiff_t width = node[1].column - node->column, height = node[1].row - node->row; \
-  const int32_t *rows = INDICES(given.rows) + node->row;                                   \
-  real *panel = memory + given.factor + node->panel, *own = x + node->column
+#define SWEEP(small, large)                                                                      \
+  const Opened opened = {memory + given.factor + node->panel, x + node->column, x + given.order, \
+                         INDICES(given.rows) + node->row, node[1].row - node->row};              \
+  const int width = node[1].column - node->column;                                               \
+  BY_SIZE(width, opened.height - width, small, large, opened, x)
   for (const Node *node = nodes; node < nodes + given.count; node++) {
-    OPEN(node);
-    real known[WIDEST];
-    if (width == 1) {
-      *known = *own * (1 / *panel);
-      for (ptrdiff_t i = 1; i < height; i++) x[rows[i]] -= *known * panel[i];
-      continue;
-    }
-    for (ptrdiff_t k = 0; k < width; k++) {
-      known[k] = own[k] * (1 / panel[k * (height + 1)]);
-      for (ptrdiff_t i = k + 1; i < width; i++) own[i] -= known[k] * panel[k * height + i];
-    }
-    weigh_rows(copy, (Side){known, 0, 1}, (Rows){panel + width, height}, height - width, width);
-    for (ptrdiff_t i = width; i < height; i++) x[rows[i]] -= copy[i - width];
+    SWEEP(forward_by_entries, forward_by_vectors)
   }
   for (const Node *node = nodes + given.count; node-- > nodes;) {
-    OPEN(node);
-    if (width == 1) {
-      real rest = *own;
-      for (ptrdiff_t i = height - 1; i; i--) rest -= panel[i] * x[rows[i]];
-      *own = rest * (1 / *panel);
-      continue;
-    }
-    for (ptrdiff_t i = width; i < height; i++) copy[i - width] = x[rows[i]];
-    for (ptrdiff_t k = width - 1; k >= 0; k--) {
-      real *column = panel + k * height, below = 0;
-      if (height > width) inner_products(1, &below, (Rows){column + width, 0}, copy, height - width);
-      real rest = own[k] - below;
-      for (ptrdiff_t i = width - 1; i > k; i--) rest -= column[i] * own[i];
-      own[k] = rest * (1 / column[k]);
-    }
+    SWEEP(backward_by_entries, backward_by_vectors)
   }
-#undef OPEN
+#undef SWEEP
 }
