@@ -1,7 +1,6 @@
 """A program, before its buffers have addresses."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +33,8 @@ class Instruction(NamedTuple):
         """Then it reads each vector of its operands before it writes that of its result."""
         return self.name.endswith("_once") or (bool(self.words) and self.words[-1][0].endswith("_moves"))
 
-    def places(self) -> Iterator[Place]:
-        return (word for _, word in self.words if isinstance(word, Place))
+    def places(self) -> list[Place]:
+        return [word for _, word in self.words if type(word) is Place]
 
 
 @dataclasses.dataclass(eq=False, slots=True)

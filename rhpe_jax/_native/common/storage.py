@@ -1,6 +1,7 @@
 """Which steps are needed, and which buffers can be one."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -41,10 +42,11 @@ def listed(program: Loop, effects: Iterable[Step]) -> list[Line]:
 
 def extents(lines: list[Line]) -> dict[Loop, range]:
     """The lines of each loop."""
-    found = dict[Loop, range]()
-    for index, line in enumerate(lines):
-        for loop in line.loops:
-            found[loop] = range(found[loop].start if loop in found else index, index + 1)
+    found, end = dict[Loop, range](), 0
+    for loops, run in itertools.groupby(line.loops for line in lines):
+        start, end = end, end + len(list(run))
+        for loop in loops:
+            found[loop] = range(found[loop].start if loop in found else start, end)
     return found
 
 

@@ -52,8 +52,8 @@ class View(NamedTuple):
 
     def strided(self, shape: Iterable[int], strides: Iterable[int], shift: int = 0) -> "View":
         shape = tuple(shape)
-        strides = tuple(stride if length > 1 else 0 for length, stride in zip(shape, strides, strict=True))
-        return View(self.buffer, self.offset + shift, shape, strides, self.dtype, self.depth)
+        strides = [stride if length > 1 else 0 for length, stride in zip(shape, strides, strict=True)]
+        return View(self.buffer, self.offset + shift, shape, tuple(strides), self.dtype, self.depth)
 
     def transposed(self, order: Sequence[int]) -> "View":
         return self.strided([self.shape[axis] for axis in order], [self.strides[axis] for axis in order])
@@ -108,6 +108,15 @@ def packed(shape: Axes, order: Axes | None = None) -> Axes:
     for axis in reversed(range(len(shape)) if order is None else order):
         strides[axis], stride = stride if shape[axis] > 1 else 0, stride * shape[axis]
     return tuple(strides)
+
+
+@functools.lru_cache(maxsize=1024)
+def common_layout(shape: Axes, *strides: Axes) -> tuple[Axes, Axes]:
+    """The shape of the entries that differ in any of these arrays, and the first strides that leave it no gaps."""
+    moving = map(any, zip(*strides, strict=True))
+    distinct = tuple(length if moves else 1 for length, moves in zip(shape, moving, strict=True))
+    ready = (each for each in strides if each == packed(distinct, tuple(_memory_order(each))))
+    return distinct, next(ready, packed(distinct))
 
 
 def merged(shape: Sequence[int], *strides: Sequence[int]) -> list[Axes]:

@@ -4,6 +4,7 @@ On the way it computes what is constant, writes each distinct step once, and put
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from rhpe_jax._native.common.complex import Pair, on_pairs
 from rhpe_jax._native.common.instructions import for_each, instruction, row_by_row, strided_copies
 from rhpe_jax._native.common.parameters import unknown_parameter
 from rhpe_jax._native.common.steps import Buffer, Instruction, Loop, Place, Step
-from rhpe_jax._native.common.views import Axes, View, in_memory_order, is_view, packed
+from rhpe_jax._native.common.views import Axes, View, common_layout, in_memory_order, is_view, packed
 from rhpe_jax._numpy import arithmetic, moves
 
 RULES = Rules()
@@ -26,6 +27,7 @@ RULES = Rules()
 _FOLDED = moves.RULES | arithmetic.RULES
 del _FOLDED["broadcast_in_dim"]  # Its own rule gives a constant too, without writing it out.
 _DTYPES = frozenset(map(np.dtype, "bool int8 uint8 int16 uint16 int32 uint32 int64 float32 float64".split()))
+_COMPLEX = frozenset(map(np.dtype, ("complex64", "complex128")))
 _SMALL_CONSTANT = 2**15  # Entries.
 _SAMPLE = 64  # Entries.
 
@@ -50,7 +52,7 @@ _PASSING = CALLS_AND_RULES | {"while", "cond", "scan", "custom_linear_solve", "r
 
 def is_complex(array: Any) -> bool:
     """Its value is then a `Pair` of views."""
-    return getattr(array, "dtype", None) in (np.complex64, np.complex128)
+    return getattr(array, "dtype", None) in _COMPLEX
 
 
 class Writer(Walker[View]):
@@ -59,16 +61,16 @@ class Writer(Walker[View]):
     def __init__(self, platform: str, bits: int, slots: int):
         self.platform, self.bits, self.slots = platform, bits, slots
         self.integer = np.dtype(f"int{bits}")
+        fitting = {dtype for dtype in _DTYPES | _COMPLEX if 8 * dtype.itemsize <= bits << (dtype in _COMPLEX)}
+        self._dtypes = {*fitting, jax.dtypes.float0}  # That is an integer's tangent, which nothing reads.
         self.loops = [Loop(None)]  # Those that are open. The first stands for the program, and does not repeat.
         self._written: list[dict[Hashable, Any]] = [{}]  # In each of them.
         self._constants: dict[Hashable, list[Buffer]] = {}
         self._tables: dict[View, Buffer] = {}
+        self._traced: dict[Hashable, tuple[Any, Any]] = {}
 
     def check(self, array: Any) -> None:
-        if (dtype := getattr(array, "dtype", None)) == jax.dtypes.float0:  # An integer's tangent, which nothing reads.
-            return
-        dtype = np.finfo(dtype).dtype if is_complex(array) else dtype
-        if dtype not in _DTYPES or 8 * dtype.itemsize > self.bits:
+        if (dtype := getattr(array, "dtype", None)) not in self._dtypes:
             raise Unsupported(f"the type {dtype or array}")
 
     def apply(self, equation: Any, inputs: list[View]) -> list[View]:
@@ -79,7 +81,7 @@ class Writer(Walker[View]):
             return [self.typed_constant(np.zeros(result.shape), result) for result in results]
         if (body := definition(equation)) is not None:
             return self.run(body, inputs)
-        if name not in _PASSING and any(is_complex(atom.aval) for atom in (*equation.invars, *equation.outvars)):
+        if name not in _PASSING and (Pair in map(type, inputs) or any(map(is_complex, results))):
             if not (on_parts := on_pairs(equation)):
                 raise Unsupported(f"{name} of complex numbers")
             return self.call(on_parts, *inputs)
@@ -96,12 +98,15 @@ class Writer(Walker[View]):
         found = found if equation.primitive.multiple_results else [found]
         return [self.typed_constant(value, result) for value, result in zip(found, results, strict=True)]
 
-    def call(self, function: Callable[..., Any], *inputs: View) -> list[View]:
-        """For a rule that is easiest to write in JAX."""
-        types = jax.tree.map(lambda view: jax.ShapeDtypeStruct(view.shape, view.dtype), inputs, is_leaf=is_view)
-        with jax.enable_x64(self.bits == 64), own_settings():
-            program, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-        results = jax.tree.unflatten(jax.tree.structure(shapes), self.run(program, jax.tree.leaves(inputs, is_view)))
+    def call(self, function: Callable[..., Any], *inputs: View, **fixed: Hashable) -> list[View]:
+        """For a rule that is easiest to write in JAX. A function that is no closure is traced once for each type."""
+        views, tree = jax.tree.flatten(inputs, is_view)
+        if (key := (function, tree, *fixed.items(), *((v.shape, v.dtype) for v in views))) not in self._traced:
+            types = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(view.shape, view.dtype) for view in views])
+            with jax.enable_x64(self.bits == 64), own_settings():
+                self._traced[key] = jax.make_jaxpr(functools.partial(function, **fixed), return_shape=True)(*types)
+        program, shapes = self._traced[key]
+        results = jax.tree.unflatten(jax.tree.structure(shapes), self.run(program, views))
         return jax.tree.leaves(results, lambda node: isinstance(node, View | Pair))
 
     def typed_constant(self, value: Any, aval: Any) -> View:
@@ -182,22 +187,19 @@ class Writer(Walker[View]):
             operands = tuple(map(self.splat, operands))
             result = self.write((), dtype, for_each(name, 1, operands, self.slots), is_splat=True)
             return result.broadcast(_common_shape(operands)) if any(view.shape for view in operands) else result
-        shape = _common_shape(operands)
         arrays = [view for view in operands if not view.is_uniform]
-        moving = map(any, zip(*(view.strides for view in arrays), strict=True))
-        distinct = tuple(length if moves else 1 for length, moves in zip(shape, moving, strict=True))
         # An operand that must be rearranged had best be the one that changes least often.
         arrays.sort(key=lambda view: (view.is_constant, -view.depth))
-        ready = (v.strides for v in arrays if v.strides == packed(distinct, tuple(v.memory_order())))
-        strides = next(ready, packed(distinct))
-        if table := row_by_row(name, distinct, strides, operands):
+        shape = _common_shape(operands)
+        distinct, strides = common_layout(shape, *[view.strides for view in arrays])
+        if any(view.strides != strides for view in arrays) and (table := row_by_row(name, distinct, strides, operands)):
             return self.write(distinct, dtype, table, spare=self.slots).strided(shape, strides)
         operands = tuple(
-            self.splat(view) if view.is_uniform else self.arranged(view.strided(distinct, view.strides), strides)
+            self.splat(view) if view.is_uniform else self.arranged(view._replace(shape=distinct), strides)
             for view in operands
         )
-        size = math.prod(distinct)
-        return self.write((size,), dtype, for_each(name, size, operands, self.slots)).strided(shape, strides)
+        result = self.write(distinct, dtype, for_each(name, math.prod(distinct), operands, self.slots))
+        return View(result.buffer, 0, shape, strides, dtype, result.depth)
 
     def splat(self, view: View) -> View:
         if view.buffer.is_splat:
@@ -252,9 +254,10 @@ def _swells(constants: Sequence[View], result: Any) -> bool:
 
 
 def _common_shape(views: Sequence[View]) -> Axes:
-    return tuple(map(max, zip(*(view.shape for view in views if view.shape), strict=True)))
+    shapes = {view.shape for view in views if view.shape}
+    return shapes.pop() if len(shapes) == 1 else tuple(map(max, zip(*shapes, strict=True)))
 
 
 def _placed(given: Instruction) -> Instruction:
-    words = tuple((name, Place(w.buffer, w.offset) if isinstance(w, View) else int(w)) for name, w in given.words)
-    return Instruction(given.name, words, given.offset)
+    words = [(name, Place(w.buffer, w.offset) if isinstance(w, View) else int(w)) for name, w in given.words]
+    return Instruction(given.name, tuple(words), given.offset)

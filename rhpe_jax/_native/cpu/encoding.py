@@ -48,7 +48,7 @@ def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
 def _once(lines: list[Line]) -> list[Line]:
     """Without the loop over the lanes, through all of which the work that they share would keep its memory."""
     return [
-        line._replace(loops=line.loops[1:])
+        Line(line.instruction, line.result, line.loops[1:])
         for line in lines
         if len(line.loops) != 1 or line.instruction.name not in ("claim_lane", "repeat")
     ]

@@ -59,7 +59,7 @@ def _merged(lines: list[Line], inputs: Collection[Buffer]) -> dict[Buffer, Buffe
     """The buffer that stands for each. Numbers are left to the compiler."""
 
     def may_merge(line: Line) -> bool:
-        source = next(line.instruction.places()).buffer
+        source = line.instruction.places()[0].buffer
         return source.size > 1 and source not in inputs
 
     def in_place(line: Line) -> bool:
@@ -79,7 +79,7 @@ def _statements(line: Line, home: dict[Buffer, Buffer], threads: int) -> Iterato
 
     name, move = line.instruction.name, storage.whole_move(line)
     if name == "leave_unless":
-        yield Statement(1, "{0}", [at_home(own(next(line.instruction.places()), 1))], own(Place(Buffer(1), 0), 1))
+        yield Statement(1, "{0}", [at_home(own(line.instruction.places()[0], 1))], own(Place(Buffer(1), 0), 1))
     elif name not in ("claim_lane", "repeat", *storage.MARKS) and not (move and home[move[0]] is home[move[1]]):
         for each in statements(line, threads):
             yield dataclasses.replace(each, reads=[*map(at_home, each.reads)], write=each.write and at_home(each.write))

@@ -105,12 +105,10 @@ def _lu(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
                 Written((steps,)),
             )
             factors, pivots, _ = fortran.call(writer, "getrf", *arguments)
-            (pivots,) = writer.call(
-                lambda packed: _unpacked(packed, writer.bits), pivots._replace(dtype=writer.integer)
-            )
+            (pivots,) = writer.call(_unpacked, pivots._replace(dtype=writer.integer), bits=writer.bits)
         else:
             factors, pivots = writer.call(_eliminated, matrix)
-        return [rounded(writer, factors), pivots, *writer.call(lambda pivots: _permutation(pivots, height), pivots)]
+        return [rounded(writer, factors), pivots, *writer.call(_permutation, pivots, size=height)]
 
     return for_each_matrix(writer, equation, factored, inputs)
 

@@ -1,11 +1,11 @@
 """Primitives that read and write entries by an index that is itself an input. No index can leave its array."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.lax import GatherScatterMode
 
 from rhpe_jax._native.common.instructions import instruction
@@ -53,9 +53,13 @@ def _dynamic_update_slice(writer: Writer, equation: Any, inputs: list[View]) -> 
     return [updated(writer, inputs[0], inputs[1], inputs[2:])]
 
 
+def _located(indices: Array, locate: Callable[[Any, Any], Any], equation: Any) -> Array:
+    return locate(equation, indices)
+
+
 def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any, indices: View) -> View:
     if not indices.is_constant:
-        return writer.call(functools.partial(locate, equation), indices)[0]
+        return writer.call(_located, indices, locate=locate, equation=equation)[0]
     array, known = equation.invars[0].aval, indices.known
     moved = equation.invars[2].aval if locate is scatter_targets else equation.outvars[0].aval
     if array.ndim == 1 and known.shape == (*moved.shape, 1) and known.min() >= 0 and known.max() < array.size:

@@ -22,6 +22,10 @@ def _coordinates(indices: Array, pointers: Array | None = None) -> list[Array]:
     return [jnp.cumsum(jnp.zeros_like(indices).at[pointers[1:]].add(1, mode="drop")), indices]
 
 
+def _wrapped(*indices: Array, shape: Sequence[int]) -> list[Array]:
+    return [jnp.where(at < 0, at + size, at) for at, size in zip(_coordinates(*indices), shape, strict=True)]
+
+
 def _scattered(shape: Sequence[int], coordinates: list[Array], terms: Array) -> Array:
     if not coordinates:
         return terms.sum(0)
@@ -46,11 +50,7 @@ def _matrix_times(
     writer: Writer, shape: Sequence[int], summed: int, operand: View, parts: list[View], dtype: Any
 ) -> View:
     """The operand's first axis is summed. This needs no array with a row for each entry, but its entries take turns."""
-
-    def wrapped(*indices: Array) -> list[Array]:
-        return [jnp.where(at < 0, at + size, at) for at, size in zip(_coordinates(*indices), shape, strict=True)]
-
-    at, values = writer.call(wrapped, *parts[1:]), converted(writer, parts[0], dtype)
+    at, values = writer.call(_wrapped, *parts[1:], shape=tuple(shape)), converted(writer, parts[0], dtype)
     arrays = {
         "rows": at[1 - summed],
         "columns": at[summed],

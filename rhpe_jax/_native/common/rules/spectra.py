@@ -64,14 +64,14 @@ def _divided(writer: Writer, equation: Any, matrix: View) -> list[View]:
 
 
 def _decomposed(writer: Writer, matrices: View, lower: bool) -> list[View]:
-    padded, is_finite = writer.call(functools.partial(_padded, lower, writer.slots), matrices)
+    padded, is_finite = writer.call(_padded, matrices, lower=lower, slots=writer.slots)
     *batch, order, stride = padded.shape
     turning = instruction("diagonalise", matrices=writer.arranged(padded), batch=math.prod(batch), order=order)
     found = writer.write((*batch, 2, order, stride), padded.dtype, turning, spare=math.prod(batch) * (order + 1))
     return writer.call(_in_order, rounded(writer, found), is_finite)
 
 
-def _padded(lower: bool, slots: int, matrices: Array) -> tuple[Array, Array]:
+def _padded(matrices: Array, lower: bool, slots: int) -> tuple[Array, Array]:
     matrices = matrices if lower else matrices.mT
     symmetric = jnp.where(jnp.tri(matrices.shape[-1], dtype=bool), matrices, matrices.mT)
     margins = [(0, 0)] * (matrices.ndim - 1) + [(0, -matrices.shape[-1] % slots)]
