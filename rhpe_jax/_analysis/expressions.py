@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from rhpe_jax._analysis.graph import LINK, Node
+from rhpe_jax._analysis.known import computed
 from rhpe_jax._analysis.numbering import Numbering
 from rhpe_jax._analysis.signs import array, carried, is_scaled
 from rhpe_jax._analysis.walker import evaluate
-from rhpe_jax._numpy import arithmetic, moves
 
 Values = Mapping[Node, Any]
 
@@ -63,15 +63,10 @@ def _carried(node: Node) -> int:
 
 
 def applied(node: Node, inputs: list[Any]) -> Any:
-    """The node's operation. NumPy serves where it can, since JAX would compile it for each shape."""
+    """The node's operation, in NumPy if its inputs are."""
     if node.equation is None or node.name == "spectrum":
         return inputs[0]
-    rule = arithmetic.RULES.get(node.name) or moves.RULES.get(node.name)
     if any(isinstance(each, jax.Array) for each in inputs):
         return evaluate(node.equation, inputs)[node.output]
-    inputs = [np.asarray(each, source.aval.dtype) for each, source in zip(inputs, node.inputs, strict=True)]
-    if not (in_numpy := rule and rule(node.equation)):
-        found = evaluate(node.equation, inputs)[node.output]
-        return found if isinstance(found, jax.core.Tracer) else np.asarray(found)
-    with np.errstate(all="ignore"):
-        return in_numpy(*inputs)[node.output] if node.equation.primitive.multiple_results else in_numpy(*inputs)
+    found = computed(node.equation, inputs)[node.output]
+    return found if isinstance(found, jax.core.Tracer) else np.asarray(found)

@@ -13,8 +13,11 @@ from jax.sharding import AbstractMesh
 
 from rhpe_jax._analysis.fingerprint import digest
 from rhpe_jax._analysis.walker import evaluate
+from rhpe_jax._numpy import arithmetic, moves
 
 Finding = TypeVar("Finding")
+
+_IN_NUMPY = arithmetic.RULES | moves.RULES
 
 
 @contextlib.contextmanager
@@ -48,6 +51,16 @@ def _is_concrete(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer | jax.ref.Ref) and not is_key
 
 
+def computed(equation: Any, arrays: Sequence[Any]) -> Sequence[Any]:
+    """NumPy serves where it can, since JAX would compile the equation for each shape."""
+    arrays = [np.asarray(array, atom.aval.dtype) for array, atom in zip(arrays, equation.invars, strict=True)]
+    are_plain = all(atom.aval.dtype.kind in "biuf" for atom in (*equation.invars, *equation.outvars))
+    if not (are_plain and (rule := _IN_NUMPY.get(equation.primitive.name)) and (function := rule(equation))):
+        return evaluate(equation, arrays)
+    with np.errstate(all="ignore"):
+        return function(*arrays) if equation.primitive.multiple_results else [function(*arrays)]
+
+
 def results(equation: Any, inputs: Sequence[Known]) -> list[Known]:
     if equation.primitive.name == "pvary":
         return list(inputs)
@@ -58,8 +71,7 @@ def results(equation: Any, inputs: Sequence[Known]) -> list[Known]:
         with contextlib.suppress(Exception), on_the_spot():
             arrays = [each.array for each in inputs]
             if not equation.effects and not any(array is None for array in arrays):
-                typed = [np.asarray(a, v.aval.dtype) for a, v in zip(arrays, equation.invars, strict=True)]
-                return [output if _is_concrete(output) else None for output in evaluate(equation, typed)]
+                return [output if _is_concrete(output) else None for output in computed(equation, arrays)]
         return [None] * len(equation.outvars)
 
     return [Known(functools.partial(lambda i: compute()[i], i)) for i in range(len(equation.outvars))]

@@ -97,9 +97,11 @@ def without(pattern: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) ->
     """With those rows and columns emptied."""
     if not len(rows) and not len(columns):
         return pattern
-    entries = pattern.tocoo()
-    kept = ~np.isin(entries.row, rows) & ~np.isin(entries.col, columns)
-    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=pattern.shape)
+    has_row, has_column = (np.ones(length, bool) for length in pattern.shape)
+    has_row[rows] = has_column[columns] = False
+    kept = np.flatnonzero(np.repeat(has_row, row_counts(pattern)) & has_column[pattern.indices])
+    starts = kept.searchsorted(pattern.indptr).astype(pattern.indptr.dtype)
+    return sparse.csr_array((pattern.data[kept], pattern.indices[kept], starts), shape=pattern.shape).sorted_indices()
 
 
 def numbered(pattern: sparse.csr_array) -> sparse.csr_array:

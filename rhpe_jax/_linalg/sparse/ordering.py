@@ -29,9 +29,7 @@ def arrange(patterns: Patterns, may_be_dense: np.ndarray) -> Arrangement | None:
     """The cheapest that is found. Only plain rows are set apart."""
     best: Arrangement | None = None
     for rows, border in _candidates(patterns, may_be_dense):
-        entries = (patterns.hessian.shape[0] + patterns.jacobian.shape[0]) * len(border) + patterns.hessian.shape[
-            0
-        ] * len(rows)
+        entries = sum(patterns.jacobian.shape) * len(border) + patterns.hessian.shape[0] * len(rows)
         if entries > _BLOCK_ENTRIES or (best and _cost(patterns, 0, 1, len(border), len(rows)) > best.cost):
             continue
         scattered = Patterns(without(patterns.jacobian, rows, border), without(patterns.hessian, border, border))
@@ -47,11 +45,10 @@ def _candidates(patterns: Patterns, may_be_dense: np.ndarray) -> Iterator[tuple[
     (jacobian, hessian), nothing, seen = patterns, np.zeros(0, int), set()
 
     def dense_rows(border: np.ndarray, least: int) -> np.ndarray:
-        return np.flatnonzero(may_be_dense & (row_counts(without(jacobian, nothing, border)) > least))
+        return np.flatnonzero(may_be_dense & (_counts_without(jacobian, border) > least))
 
     def dense_columns(rows: np.ndarray, least: int) -> np.ndarray:
-        in_rows = np.bincount(without(jacobian, rows, nothing).indices, minlength=hessian.shape[0])
-        border = np.flatnonzero(np.maximum(in_rows, row_counts(hessian)) > least)
+        border = np.flatnonzero(np.maximum(_counts_without(jacobian.T, rows), row_counts(hessian)) > least)
         return border[: hessian.shape[0] - 1]  # The band may not be empty.
 
     for least in _DENSE_FROM:
@@ -60,6 +57,13 @@ def _candidates(patterns: Patterns, may_be_dense: np.ndarray) -> Iterator[tuple[
             if (key := (pair[0].tobytes(), pair[1].tobytes())) not in seen:
                 seen.add(key)
                 yield pair
+
+
+def _counts_without(pattern: sparse.sparray, columns: np.ndarray) -> np.ndarray:
+    """Of the entries in each row."""
+    is_kept = np.ones(pattern.shape[1], np.int32)
+    is_kept[columns] = 0
+    return pattern @ is_kept
 
 
 def _band(patterns: Patterns, border: np.ndarray) -> tuple[np.ndarray, int]:
