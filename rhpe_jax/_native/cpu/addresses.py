@@ -18,11 +18,10 @@ _LARGE = 2**11  # Entries. Only rooms this large are worth fitting together.
 
 @dataclasses.dataclass(eq=False, slots=True)
 class _Room:
-    """Memory that buffers of one size use in turn, from the first time to the last."""
+    """Memory that buffers of one size use in turn, for these spans of time."""
 
     size: int
-    first: int
-    last: int
+    spans: list[tuple[int, int]]
     buffers: list[Buffer]
 
 
@@ -55,27 +54,29 @@ def _rooms(lines: list[Line], homes: Iterable[Home], slots: int) -> list[_Room]:
             room = heapq.heappop(occupied)[2]
             vacant[room.size].append(room)
         size = max(buffer.size + buffer.spare + -(buffer.size + buffer.spare) % slots for buffer in home.buffers)
-        first = 2 * began.get(now // 2, now // 2)
+        spans = [(2 * began.get(start // 2, start // 2), last) for start, last in home.spans]
+        spans.sort(key=lambda span: span[1])
         # The latest to fall vacant is the likeliest to be in the cache.
-        if vacant[size] and (size < _LARGE or vacant[size][-1].last >= first):
+        if vacant[size] and (size < _LARGE or vacant[size][-1].spans[-1][1] >= min(spans)[0]):
             room = vacant[size].pop()
         else:
-            rooms.append(room := _Room(size, first, now, []))
-        room.last = max(last for _, last in home.spans)
+            rooms.append(room := _Room(size, [], []))
+        room.spans += spans
         room.buffers += home.buffers
-        heapq.heappush(occupied, (room.last, order, room))
+        heapq.heappush(occupied, (spans[-1][1], order, room))
     return rooms
 
 
 def _fitted(rooms: list[_Room], lowest: int) -> Iterator[tuple[_Room, int]]:
     """The largest first, each in the lowest gap that lasts as long as it does."""
-    placed = np.zeros((4, 0), int)  # The start, the end, the first time and the last of each, by its start.
-    for room in sorted(rooms, key=lambda room: (-room.size, room.first - room.last)):
-        starts, ends = placed[:2, (placed[2] <= room.last) & (placed[3] >= room.first)]
+    placed = np.zeros((4, 0), int)  # The start, the end, the first time and the last of each span, by start.
+    for room in sorted(rooms, key=lambda room: (-room.size, room.spans[0][0] - room.spans[-1][1])):
+        first, last = np.transpose(room.spans)[..., None]
+        starts, ends = placed[:2, np.any((placed[2] <= last) & (placed[3] >= first), 0)]
         gaps = np.maximum.accumulate(np.append(lowest, ends))
         start = int(gaps[np.append(starts - gaps[:-1] >= room.size, True).argmax()])
-        index, column = placed[0].searchsorted(start), [[start], [start + room.size], [room.first], [room.last]]
-        placed = np.concatenate([placed[:, :index], column, placed[:, index:]], axis=1)
+        index, own = placed[0].searchsorted(start), [(start, start + room.size, *span) for span in room.spans]
+        placed = np.concatenate([placed[:, :index], np.transpose(own), placed[:, index:]], axis=1)
         yield room, start
 
 
