@@ -140,8 +140,8 @@ def test_a_band(width):
     size, rows = (27 if width % 2 else 255) + width % 5, 12
     inside = np.add.outer(np.arange(size), np.arange(width)) < size
     matrix = inside * np.where(np.arange(width) == 0, 9.0 * width, whole(size, width))
-    windows = np.pad(whole(rows, width), ((0, 0), (0, width)))
-    places = (2 * width * np.arange(rows)[:, None] + np.arange(width)).astype(np.int32)
+    windows = np.pad(whole(rows, width), ((0, 1), (0, 0)))
+    places = np.r_[np.arange(rows * width), [rows * width] * width].reshape(-1, width).astype(np.int32)
 
     def solves(matrix, windows, weights, right_sides):
         lower = band.factor(matrix)
@@ -153,4 +153,4 @@ def test_a_band(width):
             band.backward(lower, band.forward(lower, right_sides[:, :1])[:, 0]),
         )
 
-    assert_same_natively(solves, matrix, windows, whole(rows), whole(size, 11))
+    assert_same_natively(solves, matrix, windows, whole(rows + 1), whole(size, 11))

@@ -65,7 +65,7 @@ def test_nvrtc_compiles_a_solve(sources):
 @needs_nvrtc
 def test_nvrtc_compiles_the_sparse_routines(sources):
     def solves(matrix, places, force):
-        factor = band.factor(band.add_gram(matrix, jnp.tile(matrix, 2), force, places, places[:, 0]))
+        factor = band.factor(band.add_gram(matrix, matrix, force, places, places[:, 0]))
         force = band.backward(factor, band.forward(factor, force[:, None])[:, 0])
         return test_ldl.solver(test_ldl.MATRICES["a forest"])(1.0, _padded_rows_times(matrix.T, places.T, force))
 

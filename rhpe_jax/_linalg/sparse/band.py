@@ -27,8 +27,9 @@ class Factor(NamedTuple):
 def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns: Array) -> Array:
     """Adds J' diag(weights) J.
 
-    `windows` holds each row of J from its first entry on, padded to twice the band's width. Each row of `places` has
-    the flat positions there of a few entries in one of the `columns`, or else of padding. The `columns` are sorted.
+    `windows` holds each row of J from its first entry on, padded to the band's width, and last a row of zeros.
+    Each row of `places` has the flat positions there of a few entries in one of the `columns`, or else the start of
+    that last row. The `columns` are sorted.
     """
     return by_platform(band_columns.add_gram, band_blocks.add_gram, band, windows, weights, places, columns)
 

@@ -25,7 +25,9 @@ def shape_of_blocks(size: int, width: int) -> tuple[int, int, int]:
 
 def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns: Array) -> Array:
     flat, width = windows.ravel(), band.shape[1]
-    terms = (weights[places // windows.shape[1]] * flat[places])[..., None] * flat[places[..., None] + np.arange(width)]
+    later = places[..., None] + np.arange(width)
+    rest = jnp.where(later % width >= np.arange(width), flat[later], 0.0)
+    terms = (weights[places // width] * flat[places])[..., None] * rest
     return band.at[columns].add(terms.sum(1), indices_are_sorted=True)
 
 

@@ -18,10 +18,12 @@ def _count(length: int) -> tuple[Array, Array]:
 
 @as_instruction
 def add_gram(band: Array, windows: Array, weights: Array, places: Array, columns: Array) -> Array:
-    width, stride, windows = band.shape[1], windows.shape[1], windows.ravel()
+    width, windows = band.shape[1], windows.ravel()
 
     def term(place: Array) -> Array:
-        return pick(weights, lax.div(place, jnp.int32(stride))) * pick(windows, place) * window(windows, place, width)
+        row = lax.div(place, jnp.int32(width))
+        rest = jnp.where(place + jnp.arange(width) < (row + 1) * width, window(windows, place, width), 0.0)
+        return pick(weights, row) * pick(windows, place) * rest
 
     def add_chunk(chunk: Array, band: Array) -> Array:
         index = pick(columns, chunk)

@@ -33,7 +33,8 @@ class Bordered:
     on: Array  # Each one's entry on the Hessian's diagonal, or one past the last entry.
     below: Array  # The Hessian's entries below the diagonal,
     in_band: Array  # and the flat places in the band of the diagonal and then of those.
-    places: Array  # Of the Jacobian's entries, in the rows' windows.
+    rows: Array  # Of the Jacobian, in the order of their windows.
+    places: Array  # Of its entries, in those.
     chunks: Array  # The same places, a few to a row,
     columns: Array  # which are all in this column.
     width: int = dataclasses.field(metadata={"static": True})
@@ -49,7 +50,9 @@ class Bordered:
         in_band = np.r_[np.arange(len(order)) * width, (column * (width - 1) + row)[row > column]]
 
         jacobian = reordered(numbered(without(patterns.jacobian, dense_rows, border)), places)
-        starts = np.arange(jacobian.shape[0]) * 2 * width - row_spans(jacobian)[0]
+        # The windows are in the order of the band, so that a pass along it streams through them.
+        rows = np.argsort(firsts := row_spans(jacobian)[0], kind="stable")
+        starts = positions(rows, len(rows)) * width - firsts
         offsets = np.repeat(starts.astype(np.int32), row_counts(jacobian))
         in_windows = sparse.csr_array((offsets + jacobian.indices, jacobian.indices, jacobian.indptr), jacobian.shape)
         parts = (
@@ -58,18 +61,19 @@ class Bordered:
             on,
             hessian.data[row > column],
             in_band,
+            rows,
             in_windows.data,
-            *_in_chunks(in_windows.tocsc(), padding=width),
+            *_in_chunks(in_windows.tocsc(), padding=jacobian.shape[0] * width),
         )
         return cls(*(np.asarray(part, np.int32) for part in parts), width=width)  # type: ignore[arg-type,misc]
 
     def prepare(self, jacobian: Matrix) -> Array:
         """The rows' windows."""
-        height, width = len(jacobian.values.columns), self.width
-        windows = jnp.zeros(height * 2 * width, jacobian.values.entries.dtype)
+        height, width = len(jacobian.values.columns) + 1, self.width
+        windows = jnp.zeros(height * width, jacobian.values.entries.dtype)
         if len(self.places):
             windows = put(windows, self.places, jacobian.values.entries)
-        return windows.reshape(height, 2 * width)
+        return windows.reshape(height, width)
 
     def solver(self, system: System) -> LinearMap:
         direct, jacobian = self._direct(system), system.jacobian
@@ -139,7 +143,8 @@ class Bordered:
         own = appended(diagonal, take(entries, self.below)) if len(self.below) else diagonal
         matrix = put(jnp.zeros(len(self.order) * self.width, own.dtype), self.in_band, own).reshape(-1, self.width)
         if jacobian is not None and len(self.places):
-            matrix = band.add_gram(matrix, system.prepared, system.weights, self.chunks, self.columns)
+            weights = appended(take(system.weights, self.rows), 0.0)
+            matrix = band.add_gram(matrix, system.prepared, weights, self.chunks, self.columns)
         factor = band.factor(matrix)
         return lambda forces: band.forward(factor, forces), lambda force: band.backward(factor, force)
 

@@ -6,37 +6,49 @@
 #include "products.h"
 
 enum { BATCH = 128 }; /* Columns. */
-enum { AHEAD = 24, LINE = 64 / sizeof(real) }; /* In chunks; and the entries in a line of the cache. */
 
-/* Adds a chunk's terms to that many vectors of a column, of which `count` entries remain. */
-INLINE void add_terms(int vectors, real *column, ptrdiff_t count, const real *windows, const int32_t *places,
-                      const real *weights, ptrdiff_t terms) {
+typedef struct {
+  const real *window;
+  real weight;
+  ptrdiff_t length; /* To the end of its row. */
+} Term;
+
+/* Adds a chunk's terms to that many vectors of a column, from entry `first` on. */
+INLINE void add_terms(int vectors, real *column, ptrdiff_t first, const Term *terms, ptrdiff_t count) {
+  static const integer flags[2 * AT_ONCE * SLOTS] = {[0 ... AT_ONCE * SLOTS - 1] = -1};
   reals sums[AT_ONCE];
   UNROLLED for (int j = 0; j < vectors; j++) sums[j] = splat(0);
-  for (ptrdiff_t k = 0; k < terms; k++) {
-    const real *window = windows + places[k];
-    UNROLLED for (int j = 0; j < vectors; j++) sums[j] = fused(splat(weights[k]), VECTOR(window + j * SLOTS), sums[j]);
+  for (const Term *term = terms; term < terms + count; term++) {
+    if (term->length <= first) continue;
+    const integer *inside = flags + AT_ONCE * SLOTS - least(term->length - first, AT_ONCE * SLOTS);
+    UNROLLED for (int j = 0; j < vectors; j++) {
+      const reals entries = both(VECTOR(inside + j * SLOTS), VECTOR(term->window + first + j * SLOTS));
+      sums[j] = fused(splat(term->weight), entries, sums[j]);
+    }
   }
-  UNROLLED for (int j = 0; j < vectors; j++)
-    VECTOR(column + j * SLOTS) += j < vectors - 1 ? sums[j] : masked(first_slots(count - j * SLOTS), sums[j]);
+  UNROLLED for (int j = 0; j < vectors; j++) VECTOR(column + first + j * SLOTS) += sums[j];
 }
 
 /* It adds to its result, and may write a vector past that. */
 ROUTINE(band_gram, windows, weights, places, columns, width, chunks, terms) {
   const int32_t *places = INDICES(given.places);
   const real *windows = memory + given.windows;
-  real weights[given.terms];
-  for (ptrdiff_t chunk = 0, width = given.width; chunk < given.chunks; chunk++, places += given.terms) {
+  const ptrdiff_t width = given.width;
+  const double reciprocal = 1.0 / width;
+  Term terms[given.terms];
+  for (ptrdiff_t chunk = 0; chunk < given.chunks; chunk++, places += given.terms) {
+    ptrdiff_t longest = 0;
+    for (ptrdiff_t k = 0; k < given.terms; k++) {
+      const ptrdiff_t place = places[k], row = (place + 0.5) * reciprocal;
+      terms[k] = (Term){windows + place, memory[given.weights + row] * windows[place], (row + 1) * width - place};
+      if (terms[k].length > longest) longest = terms[k].length;
+    }
     real *column = memory + given.result + INDICES(given.columns)[chunk] * width;
-    for (ptrdiff_t k = 0; k < given.terms; k++)
-      weights[k] = memory[given.weights + (uint32_t)places[k] / (uint32_t)(2 * width)] * windows[places[k]];
-    if (chunk + AHEAD < given.chunks) /* The processor cannot foresee which rows come next. */
-      for (ptrdiff_t k = 0; k < given.terms; k++)
-        for (ptrdiff_t j = 0; j < width; j += LINE) __builtin_prefetch(windows + places[k + AHEAD * given.terms] + j);
-    ptrdiff_t j = 0;
-    UNROLLED for (int vectors = AT_ONCE; vectors; vectors /= 2)
-      for (; j + vectors * SLOTS <= rounded_up(width); j += vectors * SLOTS)
-        add_terms(vectors, column + j, width - j, windows + j, places, weights, given.terms);
+    for (ptrdiff_t j = 0; j < longest; j += AT_ONCE * SLOTS) {
+      const int left = least(rounded_up(longest - j) / SLOTS, AT_ONCE);
+      UNROLLED for (int vectors = 1; vectors <= AT_ONCE; vectors++)
+        if (vectors == left) add_terms(vectors, column, j, terms, given.terms);
+    }
   }
 }
 

@@ -12,7 +12,8 @@ ROUTINE band_gram(real *result, const real *columns, const real *places, const r
     for (int chunk = first; chunk < chunks && position(columns[chunk]) == column; chunk++) {
       PARTLY_UNROLLED for (int k = 0; k < terms; k++) {
         const unsigned place = position(places[chunk * terms + k]);
-        sum = fma(weights[place / (2 * width)] * windows[place], windows[place + below], sum);
+        if (place % width + below < width)
+          sum = fma(weights[place / width] * windows[place], windows[place + below], sum);
       }
     }
     result[column * width + below] += sum;
