@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from benchmarks import (
     atoms,
     batched,
+    busy,
     choice,
     closed_loop,
     counts,
@@ -41,7 +42,7 @@ def draw(speed_ups):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     draw(single.main())
-    timings = counts, batched, sparse, kinks, semidefinite, layers, choice, fresh
+    timings = counts, batched, sparse, kinks, semidefinite, layers, choice, busy, fresh
     for benchmark in (*timings, steps, closed_loop, nearly_linear, robustness, fuzz, atoms):
         jax.clear_caches()
         benchmark.main()
