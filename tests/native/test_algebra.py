@@ -120,6 +120,20 @@ def test_eigenvalues_that_repeat_vanish_or_differ_in_size(order):
     assert_same_natively(spectra, matrices, expected=expected)
 
 
+@pytest.mark.parametrize(("order", "triangle"), [(1, "L"), (2, "U"), (7, "L"), (12, "U")])
+def test_hermitian_eigenvalues_from_one_triangle(order, triangle):
+    def spectra(real, imaginary):
+        values, vectors = jnp.linalg.eigh(real + 1j * imaginary, triangle, symmetrize_input=False)
+        return values, vectors * values[:, None] @ vectors.mT.conj(), vectors.mT.conj() @ vectors
+
+    basis = np.linalg.qr(RNG.normal(size=(order, order, 2)) @ [1, 1j])[0]
+    values = np.sort([RNG.normal(size=order), np.sign(whole(order)), np.zeros(order), np.geomspace(1e-20, 1, order)])
+    matrices = basis * values[:, None] @ basis.T.conj()
+    given = np.tril(matrices) if triangle == "L" else np.triu(matrices)
+    expected = [jnp.asarray(part) for part in (values, matrices, [np.eye(order, dtype=complex)] * 4)]
+    assert_same_natively(spectra, given.real, given.imag, expected=expected)
+
+
 def test_eigenvalues_of_graded_matrices_and_at_the_ends_of_the_range():
     limits, entries = jnp.finfo(jnp.zeros(()).dtype), RNG.normal(size=(13, 13))
     grades, plain = np.geomspace(float(limits.tiny), 1, 13), (entries + entries.T) / 8

@@ -31,6 +31,9 @@ def on_pairs(equation: Any) -> Callable[..., Any] | None:
     if name in ("dot_general", "conv_general_dilated"):
         real = functools.partial(equation.primitive.bind, **given | {"preferred_element_type": None})
         return lambda a, b: _product(_converted(a, result.dtype), _converted(b, result.dtype), real)
+    if name == "eigh" and given["subset_by_index"] in (None, (0, result.shape[-1])):
+        each = jnp.vectorize(_hermitian, signature="(n,n)->(n,n),(n)")
+        return lambda z: each(lax.complex(*z) if given["lower"] else lax.complex(*_conjugate(z)).mT)
     functions: dict[str, Callable[..., Any]] = {
         "real": lambda z: z.real,
         "imag": lambda z: z.imag,
@@ -89,6 +92,30 @@ def _power(z: Pair, exponent: int) -> Pair:
     one = Pair(jnp.ones_like(z.real), jnp.zeros_like(z.real))
     power = functools.reduce(_product, [z] * abs(exponent) or [one])
     return _quotient(one, power) if exponent < 0 else power
+
+
+def _hermitian(matrix: Array) -> tuple[Array, Array]:
+    """Its eigenvectors and eigenvalues, from its lower triangle. Householder's reflections leave it real."""
+    rows, identity = np.arange(len(matrix), dtype=np.int32), np.eye(len(matrix), dtype=matrix.dtype)
+    matrix = jnp.where(rows[:, None] > rows, matrix, jnp.where(identity == 1, matrix.real, matrix.T.conj()))
+    precision = jnp.finfo(matrix.dtype)
+    scale = jnp.abs(matrix).max() + precision.tiny
+
+    def reflect(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+        column = jnp.where(rows > k, state[0][:, k], 0)
+        length = jnp.linalg.norm(column)
+        image = jnp.where(column[k + 1].real < 0, length, -length)
+        normal = jnp.where(rows == k + 1, column - image, column)
+        weights = jnp.where(length > precision.eps**2, normal / (image * normal[k + 1]), 0).conj()
+
+        def reflected(square: Array) -> Array:
+            return square + jnp.outer(square @ normal, weights)
+
+        return (reflected(reflected(state[0]).T.conj()), reflected(state[1])), None
+
+    (tridiagonal, basis), _ = lax.scan(reflect, (matrix / scale, jnp.asarray(identity)), jnp.asarray(rows[:-1]))
+    vectors, values = lax.linalg.eigh(tridiagonal.real, symmetrize_input=False)
+    return basis @ vectors.astype(basis.dtype), scale * values
 
 
 def _fourier(z: Any, kind: lax.FftType, lengths: tuple[int, ...]) -> Any:
