@@ -1,5 +1,6 @@
 """What only the interpreter has: chains on long vectors, and SciPy's BLAS and LAPACK."""
 
+import functools
 import itertools
 
 import jax
@@ -128,3 +129,29 @@ def test_a_constant_that_swells_is_computed_and_not_carried():
 
     assert_same_natively(masked, whole(900), roundings=0)
     assert translation(jax.make_jaxpr(masked)(whole(900)), (False,), 1).words.size < 10_000
+
+
+@pytest.mark.parametrize("size", [1, 5, 150_000])
+def test_a_function_with_a_loop_is_translated_once(size):
+    @jax.jit
+    def halved(x):
+        x = lax.while_loop(lambda x: abs(x).max() > 1, lambda x: x / 2, x)
+        return x[::-1], abs(x).max()
+
+    @jax.jit
+    def outer(x):
+        x, most = halved(x)
+        for _ in range(30):
+            x = jnp.minimum(x, most) * 2 - x
+        return x
+
+    def repeated(count, x):
+        for _ in range(count):
+            x = 4 * outer(x)[::-1] + 1
+        return x
+
+    x = whole(size)
+    assert_same_natively(functools.partial(repeated, 3), x, roundings=0)
+    assert_same_natively(lambda xs: lax.map(functools.partial(repeated, 2), xs), np.stack([x, 5 * x]), roundings=0)
+    one, five = (jax.make_jaxpr(functools.partial(repeated, count))(x) for count in (1, 5))
+    assert translation(five, (False,), 1).words.size < 2 * translation(one, (False,), 1).words.size

@@ -109,6 +109,10 @@ class Writer(Walker[View]):
         results = jax.tree.unflatten(jax.tree.structure(shapes), self.run(program, views))
         return jax.tree.leaves(results, lambda node: isinstance(node, View | Pair))
 
+    def called(self, program: Any, inputs: list[View]) -> list[View]:
+        """The results of a function under `jit`. A target need not write it out in each place."""
+        return self.run(program, inputs)
+
     def typed_constant(self, value: Any, aval: Any) -> View:
         self.check(aval)
         if isinstance(value, jax.core.Tracer):

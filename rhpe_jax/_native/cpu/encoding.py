@@ -19,6 +19,7 @@ from rhpe_jax._native.cpu.addresses import addresses, chains
 from rhpe_jax._native.cpu.chains import CLOSING, OPENING, STRIP, chained, is_total, streamed
 from rhpe_jax._native.cpu.library import Interpreter, interpreters
 from rhpe_jax._native.cpu.pairs import paired
+from rhpe_jax._native.cpu.subroutines import Caller
 
 _MOST_ENTRIES = 2**31 - 2**10  # An address has 32 bits.
 _PART_WORK = 2**17  # Entries, over all the instructions of a chain. Less does not repay moving them between caches.
@@ -40,7 +41,12 @@ def bytecode(program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
     """Raises `Unsupported` if the interpreter cannot run the program."""
     if not (interpreter := interpreters().get(bits := width_of(program))):
         raise Unsupported("no interpreter")
-    lines = translated(writer := Writer("cpu", bits, interpreter.slots), program, batched)
+    return _bytecode(interpreter, bits, program, batched, lanes)
+
+
+def _bytecode(interpreter: Interpreter, bits: int, program: Any, batched: Sequence[bool], lanes: int) -> Bytecode:
+    writer = Caller(bits, interpreter.slots, lambda called: _bytecode(interpreter, bits, called, [False], 1))
+    lines = translated(writer, program, batched)
     lines = packing.packed(paired(_once(lines) if lanes == 1 else lines, interpreter.numbers), writer)
     return _encoded(chained(lines, writer.slots), writer, interpreter, lanes)
 

@@ -33,7 +33,8 @@ def _barrier(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
 
 @RULES.of(*CALLS_AND_RULES)
 def _call(writer: Writer, equation: Any, inputs: list[View]) -> list[View]:
-    return shortcut(writer, equation, inputs) or writer.run(inner_jaxprs(equation)[0], inputs)
+    run = writer.called if equation.primitive.name == "jit" else writer.run
+    return shortcut(writer, equation, inputs) or run(inner_jaxprs(equation)[0], inputs)
 
 
 @RULES.of("rhpe_native")

@@ -35,6 +35,7 @@ ROUTINE(read_clock, unused) {
   CONTROL(repeat, ", jump")                                              \
   CONTROL(share, ", parts, jump")                                        \
   CONTROL(chain, ", parts, count, strip, length, scratch, scratch_size") \
+  CONTROL(call, ", argument, table, results, frame")                     \
   CONTROL(end_part, "")                                                  \
   UNARY(ONE)                                                             \
   BINARY(TWO)                                                            \
@@ -91,9 +92,9 @@ const char *const rhpe_instructions[] = {INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, 
 #define RUN_TERNARY(...) ENTRYWISE(3, __VA_ARGS__)
 
 #define RUN_TRANSFER(name, ...)                                                                     \
-  load_##name : load_##name(memory, *(const Transfer *)(next + 1), work->inputs[next[2]], lane);    \
+  load_##name : load_##name(memory, *(const Transfer *)(next + 1), inputs[next[2]], lane);          \
   ADVANCE(5)                                                                                        \
-  store_##name : store_##name(memory, *(const Transfer *)(next + 1), work->outputs[next[2]], lane); \
+  store_##name : store_##name(memory, *(const Transfer *)(next + 1), outputs[next[2]], lane);       \
   ADVANCE(5)
 
 #define RUN_ROUTINE(name, ...)                           \
@@ -102,7 +103,7 @@ const char *const rhpe_instructions[] = {INSTRUCTIONS(DESCRIBE, DESCRIBE_UNARY, 
   ADVANCE(1 + sizeof(name##_words) / sizeof *next)
 #define RUN_ROUTINE_IN_LIBRARY(name, ...) RUN_ROUTINE(library_##name)
 
-static void run(Work *work, real *memory, const int32_t *next) {
+static void run(Work *work, real *memory, const int32_t *next, void **inputs, void **outputs) {
   static const void *const labels[] = {
       INSTRUCTIONS(LABEL, LABEL_ENTRYWISE, LABEL_ENTRYWISE, LABEL_ENTRYWISE, LABEL_TRANSFER, LABEL)};
   int64_t lane = 0;
@@ -122,6 +123,9 @@ share:
 chain:
   share_parts(work, run_strips, memory, next + 1);
   ADVANCE(1 + sizeof(Chain) / sizeof *next + 2 * ((const Chain *)(next + 1))->length)
+call:
+  run_call(work, memory, *(const Call *)(next + 1));
+  ADVANCE(1 + sizeof(Call) / sizeof *next)
 end_part:
   return;
 

@@ -34,23 +34,39 @@ struct Work {
   atomic_int unfinished, arrived;
 };
 
-static void run(Work *work, real *memory, const int32_t *next);
+static void run(Work *work, real *memory, const int32_t *next, void **inputs, void **outputs);
+
+static void run_program(Work *work, const Header *program, real *memory, void **inputs, void **outputs) {
+  const real *constants = (const real *)(program + 1);
+  memcpy(memory, constants, program->constants_size * sizeof(real));
+  run(work, memory, (const int32_t *)(constants + program->constants_size), inputs, outputs);
+}
 
 /* Each thread that runs lanes has its own memory. */
 static void run_lanes(Work *work, real *memory) {
-  const real *constants = (const real *)(work->program + 1);
 #ifdef MADV_HUGEPAGE /* A large memory is mapped anew for each call, and faults in small pages can outlast the work. */
   const uintptr_t page = 2 << 20, first = ((uintptr_t)memory + page - 1) & -page;
   const uintptr_t end = (uintptr_t)(memory + work->program->memory_size) & -page;
   if (first + 4 * page < end) madvise((void *)first, end - first, MADV_HUGEPAGE);
 #endif
-  memcpy(memory, constants, work->program->constants_size * sizeof(real));
-  run(work, memory, (const int32_t *)(constants + work->program->constants_size));
+  run_program(work, work->program, memory, work->inputs, work->outputs);
+}
+
+typedef struct {
+  int32_t result, argument, table, results, frame;
+} Call;
+
+/* The table has where each result begins, and then the subroutine, whose memory follows its results. */
+static void run_call(Work *work, real *memory, Call given) {
+  const int32_t *starts = INDICES(given.table);
+  void *argument = memory + given.argument, *results[given.results];
+  for (int i = 0; i < given.results; i++) results[i] = memory + given.result + starts[i];
+  run_program(work, (const Header *)(starts + given.results), memory + given.result + given.frame, &argument, results);
 }
 
 /* The words are the count of parts, and the length of the instruction with its parts, which are equally long. */
 static void run_listed(Work *work, real *memory, const int32_t *words, int part, __attribute__((unused)) int thread) {
-  run(work, memory, words + 2 + part * (words[1] - 3) / words[0]);
+  run(work, memory, words + 2 + part * (words[1] - 3) / words[0], NULL, NULL);
 }
 
 typedef struct {
@@ -66,7 +82,7 @@ static void run_strips(Work *work, real *memory, const int32_t *words, int part,
     const int32_t start = strip * chain->strip, scratch = chain->scratch + thread * chain->scratch_size;
     const int32_t addends[] = {0, least(chain->strip, chain->count - start), start, scratch, strip * SLOTS};
     for (int i = 0; i < chain->length; i++) own[i] = chain->words[i] + addends[chain->words[chain->length + i]];
-    run(work, memory, own);
+    run(work, memory, own, NULL, NULL);
   }
 }
 
