@@ -184,13 +184,15 @@ class AdaptiveRule:
         pushes = jnp.where(whole, solution.bound_multipliers, state.interior.bound_multipliers)
         interior = Interior(point, solution.slacks, pushes, phase)
         barrier = jnp.where(jnp.isnan(solution.psi), b_step.request.barrier, solution.barrier)
+        # Steps that are blocked show that mu was too low for the residuals, so one model's cut may be undone.
+        ceiling = PARAMETERS.regrowth * barrier / jnp.where(solution.exit == Exit.BLOCKED, PARAMETERS.model_cut, 1.0)
         state = state._replace(
             phase=interior.phase,
             centre_x=jnp.where(at_round_off, point.x, state.centre_x),
             centre_y=jnp.where(at_round_off, point.y, state.centre_y),
             weight=jnp.where(at_round_off | (solution.exit == Exit.SHIFTED), 0.0, state.weight),
             barrier=jnp.where(solution.exit == Exit.SHIFTED, jnp.inf, barrier),
-            barrier_ceiling=state.barrier_ceiling if is_exact else PARAMETERS.regrowth * barrier,
+            barrier_ceiling=state.barrier_ceiling if is_exact else ceiling,
             interior=interior,
             way=None if state.way is None else _next_way(state.way, b_step, scales),
             model_solves=jnp.where(trial.close, 0, state.model_solves + 1),

@@ -39,6 +39,13 @@ def test_families(family):
     assert f"sparse, factorisation {found.factorisation}" in str(sol)
 
 
+def test_mu_recovers_when_a_new_model_blocks_the_steps():
+    problems = [families.traffic(np.random.default_rng(seed), 12).problem for seed in range(60)]
+    solve = jax.jit(problems[0].solve)
+    solutions = [solve(problem.args) for problem in problems]
+    assert all(sol.success for sol in solutions) and max(sol.stats.newton_steps for sol in solutions) <= 70
+
+
 @pytest.mark.parametrize("family", [families.curved_mpc, families.traffic, families.scenarios])
 def test_each_factorisation_under_xla(family, without_interpreter):
     test_families(family)
