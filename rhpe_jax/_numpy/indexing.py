@@ -55,13 +55,13 @@ def _positions(
     return library.moveaxis(positions, tuple(range(len(lanes), positions.ndim)), numbers.offset_dims)
 
 
-def gather_sources(equation: Any, indices: Any) -> Any:
+def gather_sources(indices: Any, equation: Any) -> Any:
     given, shape = equation.params, equation.invars[0].aval.shape
     clips = given["mode"] != GatherScatterMode.FILL_OR_DROP
     return _positions(shape, given["dimension_numbers"], given["slice_sizes"], clips, indices)
 
 
-def scatter_targets(equation: Any, indices: Any) -> Any:
+def scatter_targets(indices: Any, equation: Any) -> Any:
     """For each update of a scatter, its flat position in the result, or -1 if it is dropped."""
     operand, _, updates = (atom.aval for atom in equation.invars)
     given = equation.params["dimension_numbers"]
@@ -81,7 +81,7 @@ def gather(equation: Any) -> Callable[..., Any] | None:
     mode, fill, sources = (
         equation.params["mode"],
         equation.params["fill_value"],
-        functools.partial(gather_sources, equation),
+        functools.partial(gather_sources, equation=equation),
     )
     if mode == GatherScatterMode.FILL_OR_DROP:
         return lambda array, indices: np.append(array, np.array(fill, array.dtype))[sources(indices)]

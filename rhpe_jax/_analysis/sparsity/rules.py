@@ -121,7 +121,7 @@ def _scatter(tracker: Tracker, equation: Any, inputs: list[Value]) -> list[Value
     if indices is None:
         tracker.guessed = True
         return [_anywhere(tracker, operand, updates)]
-    added = tracker.algebra.gathered(updates, scatter_targets(equation, indices), _shape(equation))
+    added = tracker.algebra.gathered(updates, scatter_targets(indices, equation), _shape(equation))
     return [tracker.algebra.union([operand, added], _shape(equation))]
 
 

@@ -83,13 +83,6 @@ class Semidefinite(Jordan):
         first, second = (values.T[index].ravel() for index in np.tril_indices(self.order))
         return Spectrum(vectors, first, second)
 
-    def _inner_spectrum(self, vector: Array) -> Spectrum:
-        """Of a point inside the cone. Round-off must not take an eigenvalue to 0."""
-        frame, first, second = self.spectrum(vector)
-        largest = jnp.abs(first).reshape(-1, self.count).max(0)
-        floor = jnp.tile(epsilon(first) * largest + tiny(first) ** 0.5, first.size // self.count)
-        return Spectrum(frame, jnp.maximum(first, floor), jnp.maximum(second, floor))
-
     def into(self, frame: Array, rows: Array) -> Array:
         return self._turned(frame, rows)
 
@@ -124,7 +117,8 @@ class Semidefinite(Jordan):
             of_y, of_slacks = jnp.tile(least.reshape(2, -1), triangle_size(self.order))
             return of_y, of_slacks
 
-        frame, first, second = self._inner_spectrum(self._rows(inverse.mT @ inverse))
+        frame, *of_g = self.spectrum(self._rows(inverse.mT @ inverse))
+        first, second = (_floored(each.reshape(-1, self.count), 0).ravel() for each in of_g)
         return Scaling(frame, first * second, self._rows(inverse.mT / v[:, None] @ inverse), correction, shrinkage)
 
 
@@ -132,8 +126,9 @@ def _identities(like: Array) -> Array:
     return jnp.broadcast_to(np.eye(like.shape[-1], dtype=like.dtype), like.shape)
 
 
-def _floored(values: Array) -> Array:
-    return jnp.maximum(values, epsilon(values) * jnp.abs(values).max(-1, keepdims=True) + tiny(values) ** 0.5)
+def _floored(values: Array, axis: int = -1) -> Array:
+    """Round-off must not take an eigenvalue to 0."""
+    return jnp.maximum(values, epsilon(values) * jnp.abs(values).max(axis, keepdims=True) + tiny(values) ** 0.5)
 
 
 def _root(matrices: Array) -> Array:

@@ -1,5 +1,6 @@
 """A function with a loop, such as a cone's projection, is translated once however many places call it."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -17,14 +18,12 @@ class Caller(Writer):
 
     def __init__(self, bits: int, slots: int, encode: Callable[[Any], Any]):
         super().__init__("cpu", bits, slots)
-        self._encode, self._subroutines = encode, dict[Any, Any]()
+        self._encode = functools.cache(encode)
 
     def called(self, program: Any, inputs: list[View]) -> list[View]:
         if len(inputs) != 1 or not self._stands_alone(program) or inputs[0].is_constant:
             return self.run(program, inputs)
-        if program not in self._subroutines:
-            self._subroutines[program] = self._encode(program)
-        subroutine, results = self._subroutines[program], program.out_avals
+        subroutine, results = self._encode(program), program.out_avals
         *starts, end = itertools.accumulate((aval.size for aval in results), initial=0)
         words = {"results": len(results), "frame": (frame := end + -end % self.slots)}
         table = self.indices(self.constant(np.r_[starts, subroutine.words].astype(np.int32), (1,)))

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.lax import GatherScatterMode
 
 from rhpe_jax._native.common.instructions import instruction
@@ -53,18 +52,14 @@ def _dynamic_update_slice(writer: Writer, equation: Any, inputs: list[View]) -> 
     return [updated(writer, inputs[0], inputs[1], inputs[2:])]
 
 
-def _located(indices: Array, locate: Callable[[Any, Any], Any], equation: Any) -> Array:
-    return locate(equation, indices)
-
-
 def _positions(writer: Writer, locate: Callable[[Any, Any], Any], equation: Any, indices: View) -> View:
     if not indices.is_constant:
-        return writer.call(_located, indices, locate=locate, equation=equation)[0]
+        return writer.call(locate, indices, equation=equation)[0]
     array, known = equation.invars[0].aval, indices.known
     moved = equation.invars[2].aval if locate is scatter_targets else equation.outvars[0].aval
     if array.ndim == 1 and known.shape == (*moved.shape, 1) and known.min() >= 0 and known.max() < array.size:
         return indices.picked(moved.ndim, 0)  # Each is its own position, and a large table is best not copied.
-    return writer.constant(np.asarray(locate(equation, known), writer.integer))
+    return writer.constant(np.asarray(locate(known, equation), writer.integer))
 
 
 def taken(writer: Writer, array: View, positions: View, filling: Any = 0) -> View:
@@ -113,7 +108,7 @@ def _scatter_extreme(writer: Writer, equation: Any, inputs: list[View]) -> list[
     array, indices, updates = inputs
     if equation.params["mode"] not in _MODES or not indices.is_constant or not updates.size:
         return None
-    targets = np.ravel(scatter_targets(equation, indices.known))
+    targets = np.ravel(scatter_targets(indices.known, equation))
     order = np.flatnonzero(targets >= 0)[np.argsort(targets[targets >= 0], kind="stable")]
     ranks = np.arange(len(order)) - np.searchsorted(targets[order], targets[order])
     if (ranks.max(initial=0) + 1) * array.size > _SPREAD * (array.size + updates.size):
